@@ -1,0 +1,5 @@
+class Plan:
+    n: int
+    execute_address: int
+    plan_address: int
+    def __init__(self, n: int) -> None: ...

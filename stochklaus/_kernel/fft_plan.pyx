@@ -1,0 +1,41 @@
+"""A pyFFTW plan, as the addresses that the core calls without the GIL.
+
+This is a module of its own because cimporting pyFFTW imports it, which is slow
+and loads Dask. Only the FFT sampler pays for that.
+"""
+
+from pyfftw cimport FFTW, fftw_exe
+
+import threading
+
+import pyfftw
+
+_planning = threading.Lock()
+
+
+cdef class Plan:
+    """A single-precision complex transform of length n, between aligned arrays."""
+
+    cdef FFTW transform
+    cdef readonly Py_ssize_t n
+    cdef readonly size_t execute_address
+    cdef readonly size_t plan_address
+
+    def __init__(self, Py_ssize_t n):
+        source = pyfftw.empty_aligned(n, dtype="complex64", n=64)
+        target = pyfftw.empty_aligned(n, dtype="complex64", n=64)
+        # A measured plan rounds differently from run to run, and an estimated
+        # one would reuse any that the user's code has measured: hide those.
+        with _planning:
+            wisdom = pyfftw.export_wisdom()
+            pyfftw.forget_wisdom()
+            try:
+                self.transform = pyfftw.FFTW(
+                    source, target, flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"), threads=1
+                )
+            finally:
+                pyfftw.import_wisdom(wisdom)
+        cdef fftw_exe call = self.transform.get_fftw_exe()
+        self.n = n
+        self.execute_address = <size_t><void*>call._fftw_execute
+        self.plan_address = <size_t>call._plan

@@ -1,0 +1,158 @@
+/* Vector types as wide as the instruction set being compiled for, and the few
+ * operations on them that C has no operator for. Compilers without GNU vector
+ * extensions get vectors of one element.
+ *
+ * The build turns contraction off, so a multiply-add is fused only where the
+ * kernel says so. That makes the bits independent of inlining and of width. */
+#ifndef STOCHKLAUS_VECTORS_H
+#define STOCHKLAUS_VECTORS_H
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__) || defined(_M_X64)
+#define SK_X86 1
+#include <immintrin.h>
+#elif defined(__aarch64__) && defined(__GNUC__)
+#define SK_ARM 1
+#include <arm_neon.h>
+#endif
+
+#if !(defined(SK_X86) || defined(SK_ARM)) || !defined(__GNUC__) || defined(SK_SCALAR)
+
+#define SK_INLINE static inline
+typedef double f64x;
+typedef uint64_t u64x;
+typedef float f32x;
+typedef int32_t i32x;
+typedef uint32_t u32x;
+#define fma64(a, b, c) ((a) * (b) + (c))
+#define fma32(a, b, c) ((a) * (b) + (c))
+#define sqrt32(x) sqrtf(x)
+#define to_float(i) ((float)(i))
+#define load_widened(p) ((double)*(p))
+
+#else
+
+#define SK_INLINE static inline __attribute__((always_inline))
+#if defined(__AVX512F__)
+#define SK_BYTES 64
+#define fma64 _mm512_fmadd_pd
+#define fma32 _mm512_fmadd_ps
+#define sqrt32 _mm512_sqrt_ps
+#define load_widened(p) _mm512_cvtps_pd(_mm256_loadu_ps(p))
+#elif defined(__AVX2__) && defined(__FMA__)
+#define SK_BYTES 32
+#define fma64 _mm256_fmadd_pd
+#define fma32 _mm256_fmadd_ps
+#define sqrt32 _mm256_sqrt_ps
+#define load_widened(p) _mm256_cvtps_pd(_mm_loadu_ps(p))
+#elif defined(SK_X86)
+#define SK_BYTES 16
+#define fma64(a, b, c) ((a) * (b) + (c))
+#define fma32(a, b, c) ((a) * (b) + (c))
+#define sqrt32 _mm_sqrt_ps
+#define load_widened(p) _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)(p))))
+#else
+#define SK_BYTES 16
+#define fma64(a, b, c) vfmaq_f64(c, a, b)
+#define fma32(a, b, c) vfmaq_f32(c, a, b)
+#define sqrt32 vsqrtq_f32
+#define load_widened(p) vcvt_f64_f32(vld1_f32(p))
+#endif
+
+typedef double f64x __attribute__((vector_size(SK_BYTES)));
+typedef uint64_t u64x __attribute__((vector_size(SK_BYTES)));
+typedef float f32x __attribute__((vector_size(SK_BYTES)));
+typedef int32_t i32x __attribute__((vector_size(SK_BYTES)));
+typedef uint32_t u32x __attribute__((vector_size(SK_BYTES)));
+#define to_float(i) __builtin_convertvector(i, f32x)
+
+#endif
+
+enum { WIDTH64 = sizeof(f64x) / 8, WIDTH32 = sizeof(f32x) / 4 };
+
+#define SK_LOAD(name, type) \
+    SK_INLINE type name(const void *p) { type x; memcpy(&x, p, sizeof x); return x; }
+#define SK_STORE(name, type) \
+    SK_INLINE void name(void *p, type x) { memcpy(p, &x, sizeof x); }
+#define SK_VIEW(name, from, to) \
+    SK_INLINE to name(from x) { to y; memcpy(&y, &x, sizeof y); return y; }
+
+SK_LOAD(load64, f64x)
+SK_LOAD(load32, f32x)
+SK_LOAD(load_u64, u64x)
+SK_LOAD(load_u32, u32x)
+SK_STORE(store64, f64x)
+SK_STORE(store32, f32x)
+SK_STORE(store_u64, u64x)
+SK_VIEW(bits64, f64x, u64x)
+SK_VIEW(bits32, f32x, u32x)
+SK_VIEW(from_bits32, u32x, f32x)
+SK_VIEW(as_signed, u32x, i32x)
+
+/* x - 0 is x for every x, so these compile to a plain broadcast. */
+SK_INLINE f64x all64(double x) { f64x zero = {0}; return x - zero; }
+SK_INLINE f32x all32(float x) { f32x zero = {0}; return x - zero; }
+SK_INLINE u32x all_u32(uint32_t x) { u32x zero = {0}; return x + zero; }
+SK_INLINE u64x all_u64(uint64_t x) { u64x zero = {0}; return x + zero; }
+
+SK_INLINE u64x rotate_left_24(u64x x) {
+#if defined(SK_BYTES) && SK_BYTES == 32
+    /* AVX2 cannot rotate, but 24 bits are three whole bytes. */
+    const __m256i order = _mm256_broadcastsi128_si256(
+        _mm_setr_epi8(5, 6, 7, 0, 1, 2, 3, 4, 13, 14, 15, 8, 9, 10, 11, 12));
+    return (u64x)_mm256_shuffle_epi8((__m256i)x, order);
+#else
+    return (x << 24) | (x >> 40);
+#endif
+}
+
+/* Arithmetic on subnormal numbers is many times slower, and dying vegetation
+ * decays through them. flush_subnormals returns the mode to restore. */
+#if defined(SK_X86)
+SK_INLINE void restore_float_mode(uint64_t mode) { _mm_setcsr((unsigned)mode); }
+SK_INLINE uint64_t flush_subnormals(void) {
+    uint64_t mode = _mm_getcsr();
+    _mm_setcsr(0x9FC0); /* round to nearest, no traps, FTZ and DAZ */
+    return mode;
+}
+#elif defined(SK_ARM)
+SK_INLINE void restore_float_mode(uint64_t mode) {
+    __asm__ __volatile__("msr fpcr, %0" : : "r"(mode) : "memory");
+}
+SK_INLINE uint64_t flush_subnormals(void) {
+    uint64_t mode;
+    __asm__ __volatile__("mrs %0, fpcr" : "=r"(mode));
+    restore_float_mode(1 << 24); /* round to nearest, no traps, FZ */
+    return mode;
+}
+#else
+SK_INLINE void restore_float_mode(uint64_t mode) { (void)mode; }
+SK_INLINE uint64_t flush_subnormals(void) { return 0; }
+#endif
+
+/* The compiler's checks also ask whether the system saves the wide registers. */
+#if defined(SK_X86) && defined(__GNUC__)
+#define cpu_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define cpu_has_avx512() \
+    (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && cpu_has_avx2())
+#else
+#define cpu_has_avx2() 0
+#define cpu_has_avx512() 0
+#endif
+
+#if defined(__GNUC__)
+#define prefetch(p) __builtin_prefetch(p, 1, 2)
+#else
+#define prefetch(p) ((void)0)
+#endif
+
+/* Cython's `inline` is only a hint, and the kernel relies on it. */
+#if defined(__GNUC__)
+#undef CYTHON_INLINE
+#define CYTHON_INLINE __inline__ __attribute__((always_inline))
+#endif
+
+#endif

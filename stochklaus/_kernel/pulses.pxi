@@ -1,0 +1,107 @@
+# The pulse count: smooth, then count the prominent maxima.
+
+cdef Py_ssize_t prominent_maxima(
+    const double* values, Py_ssize_t count, double prominence,
+) noexcept nogil:
+    """Count the maxima on a line that have a fall of `prominence` on both sides.
+
+    Such a fall must come before any higher value, so it is enough to follow the
+    running minimum until the rise is large enough, then the running maximum
+    until the fall is. Equal tops with a shallower dip between them count once.
+    """
+    cdef Py_ssize_t maxima = 0
+    cdef Py_ssize_t point = 0
+    cdef double extreme = values[0]
+    while True:
+        while point < count and values[point] - extreme < prominence:
+            extreme = min(extreme, values[point])
+            point += 1
+        if point == count:
+            return maxima
+        extreme = values[point]
+        while point < count and extreme - values[point] < prominence:
+            extreme = max(extreme, values[point])
+            point += 1
+        if point == count:
+            return maxima
+        extreme = values[point]
+        maxima += 1
+
+
+def count_on_line(const double[::1] values, double prominence):
+    """Count the prominent maxima of `values`, whose ends do not meet."""
+    return prominent_maxima(&values[0], values.shape[0], prominence)
+
+
+cdef enum:
+    SMOOTHING_BLOCK = UNROLL * WIDTH64
+
+
+@cython.final
+cdef class PulseCounter(Workspace):
+    """Counts pulses on a circle of n points. Serves one thread at a time.
+
+    weights[j] applies at offset j - len(weights) // 2.
+    """
+
+    cdef Py_ssize_t n
+    cdef Py_ssize_t width
+    cdef double prominence
+    cdef double* weights
+    cdef double* field  # with room on both sides to wrap round
+    cdef double* smoothed  # with room to go round twice
+
+    def __init__(self, Py_ssize_t n, const double[::1] weights, double prominence):
+        if n < 1 or weights.shape[0] < 1 or not prominence > 0:
+            raise ValueError("n, the number of weights and the prominence must be positive")
+        self.n = n
+        self.width = weights.shape[0]
+        self.prominence = prominence
+        self.weights = self.copy_of(weights)
+        self.field = self.doubles(n + self.width + SMOOTHING_BLOCK) + self.width // 2
+        self.smoothed = self.doubles(2 * n + SMOOTHING_BLOCK)
+
+    cdef void smooth(self) noexcept nogil:
+        cdef Py_ssize_t before = self.width // 2
+        cdef Py_ssize_t offset, block, part
+        cdef f64x sums[UNROLL]
+        cdef f64x weight
+        cdef const double* source
+        for offset in range(1, before + 1):
+            self.field[-offset] = self.field[self.n - offset]
+        for offset in range(self.width - 1 - before):
+            self.field[self.n + offset] = self.field[offset]
+        for block in range((self.n + SMOOTHING_BLOCK - 1) // SMOOTHING_BLOCK):
+            source = self.field + block * SMOOTHING_BLOCK - before
+            for part in range(UNROLL):
+                sums[part] = all64(0.0)
+            for offset in range(self.width):
+                weight = all64(self.weights[offset])
+                for part in range(UNROLL):
+                    sums[part] = fma64(weight, load64(source + offset + part * WIDTH64), sums[part])
+            for part in range(UNROLL):
+                store64(self.smoothed + block * SMOOTHING_BLOCK + part * WIDTH64, sums[part])
+
+    cdef Py_ssize_t count_field(self) noexcept nogil:
+        cdef Py_ssize_t point
+        cdef Py_ssize_t lowest = 0
+        cdef double least
+        self.smooth()
+        least = self.smoothed[0]
+        for point in range(self.n):
+            if self.smoothed[point] < least:
+                least = self.smoothed[point]
+                lowest = point
+        # Cut at its lowest point, the circle is a line with the same prominences.
+        memcpy(self.smoothed + self.n, self.smoothed, (lowest + 1) * sizeof(double))
+        return prominent_maxima(self.smoothed + lowest, self.n + 1, self.prominence)
+
+    def count(self, const double[:, ::1] fields, int64_t[::1] out):
+        """Count the pulses of each row of `fields`, which must be finite."""
+        require_length("a field", fields.shape[1], self.n)
+        require_length("out", out.shape[0], fields.shape[0])
+        cdef Py_ssize_t index
+        with nogil:
+            for index in range(fields.shape[0]):
+                memcpy(self.field, &fields[index, 0], self.n * sizeof(double))
+                out[index] = self.count_field()

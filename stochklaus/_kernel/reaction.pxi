@@ -1,0 +1,54 @@
+# The explicit part of a step: rainfall, uptake and the Ito noise term.
+
+cdef struct Reaction:
+    # Each is already multiplied by the gain of its field's solver.
+    double water_kept
+    double water_rain
+    double water_uptake
+    double plant_kept
+    double plant_uptake
+    double plant_noise
+
+
+cdef inline f64x uptake(f64x u, f64x v) noexcept nogil:
+    return u * (v * v)
+
+
+cdef inline f64x water_right_side(const Reaction* terms, f64x u, f64x taken) noexcept nogil:
+    """Return u + dt (a - u v^2)."""
+    cdef f64x supplied = fma64(all64(terms.water_kept), u, all64(terms.water_rain))
+    return fma64(all64(terms.water_uptake), taken, supplied)
+
+
+cdef inline f64x plant_right_side(
+    const Reaction* terms, f64x v, f64x taken, f64x increment,
+) noexcept nogil:
+    """Return v + dt u v^2 + sigma v dW, with v from the start of the step (Ito)."""
+    cdef f64x growth = fma64(all64(terms.plant_noise), increment, all64(terms.plant_kept))
+    return fma64(all64(terms.plant_uptake), taken, v * growth)
+
+
+cdef struct Series:
+    const double* times
+    const double* values
+    Py_ssize_t count
+
+
+cdef inline double interpolate(Series series, double time) noexcept nogil:
+    """Return the value at `time`: linear between the knots, constant beyond them."""
+    cdef Py_ssize_t low = 0
+    cdef Py_ssize_t high = series.count - 1
+    cdef Py_ssize_t middle
+    cdef double share
+    if time <= series.times[low]:
+        return series.values[low]
+    if time >= series.times[high]:
+        return series.values[high]
+    while high - low > 1:
+        middle = (low + high) // 2
+        if series.times[middle] <= time:
+            low = middle
+        else:
+            high = middle
+    share = (time - series.times[low]) / (series.times[high] - series.times[low])
+    return series.values[low] + share * (series.values[high] - series.values[low])

@@ -1,0 +1,149 @@
+# The periodic tridiagonal solve.
+#
+# With constant coefficients the cyclic matrix factors as
+#
+#     -lower S^-1 + diagonal - upper S = (1 - p S^-1) (1 - q S) / gain,
+#
+# for S the shift, so a solve is two first-order recurrences round the circle,
+# one forward with ratio p and one backward with ratio q. They commute.
+#
+# The first sweep runs over each stretch from zero. It also sums its results
+# with the weights that the second sweep will give them. From those sums
+# `close_cycle` finds the true value entering each stretch, for both sweeps,
+# and the second sweep adds what the first left out as it goes.
+
+cdef enum Direction:
+    FORWARD = 0
+    BACKWARD = 1
+
+
+cdef struct Carries:
+    # One entry for each stretch: the main ones, then the tail.
+    double first[2 * LANES]  # the first sweep's running value
+    double weighted[2 * LANES]  # its weighted sum
+    double missing[2 * LANES]  # what entered the first sweep in truth
+    double second[2 * LANES]  # the second sweep's running value
+
+
+cdef struct Solver:
+    double gain
+    double ratio[2]  # by Direction, like the next two
+    double* powers[2]  # ratio^0 ... ratio^rows
+    double echo[2]  # what a unit entering a first sweep adds to its weighted sum
+    Carries carries
+
+
+cdef double NEGLIGIBLE = 1e-20
+
+
+cdef void factor(
+    Solver* solver, double lower, double excess, double upper, Py_ssize_t rows,
+) noexcept nogil:
+    """Factor the matrix whose diagonal is lower + excess + upper."""
+    cdef double diagonal = lower + excess + upper
+    cdef double discriminant = excess * (diagonal + lower + upper) + (upper - lower) ** 2
+    cdef double power
+    cdef Py_ssize_t direction, row
+    solver.gain = 2.0 / (diagonal + sqrt(discriminant))
+    solver.ratio[<int>FORWARD] = lower * solver.gain
+    solver.ratio[<int>BACKWARD] = upper * solver.gain
+    for direction in range(2):
+        power = 1.0
+        for row in range(rows + 1):
+            solver.powers[direction][row] = power
+            power = power * solver.ratio[direction] if fabs(power) > NEGLIGIBLE else 0.0
+    for direction in range(2):
+        solver.echo[direction] = 0.0
+        for row in range(rows):
+            solver.echo[direction] += (
+                solver.powers[direction][row + 1] * solver.powers[1 - direction][row]
+            )
+
+
+cdef inline void find_entries(
+    const Solver* solver, Layout layout, int direction, const double* leaving, double* entering,
+) noexcept nogil:
+    """Find what enters each stretch, given what would leave it if nothing did."""
+    cdef Py_ssize_t count = LANES + layout.tail
+    cdef double across_main = solver.powers[direction][layout.rows]
+    cdef double across_tail = solver.ratio[direction]
+    cdef double reach[2 * LANES]
+    cdef double carry = 0.0
+    cdef double passed = 1.0
+    cdef double across
+    cdef Py_ssize_t index, stretch
+    for index in range(count):
+        stretch = index if direction == FORWARD else count - 1 - index
+        across = across_main if stretch < LANES else across_tail
+        entering[stretch] = carry
+        reach[stretch] = passed
+        carry = across * carry + leaving[stretch]
+        passed = across * passed
+    # What leaves the last stretch enters the first, again and again.
+    carry = carry / (1.0 - passed)
+    for stretch in range(count):
+        entering[stretch] += reach[stretch] * carry
+
+
+cdef inline void close_cycle(Solver* solver, Layout layout, int direction) noexcept nogil:
+    """After a first sweep in `direction`, set up the second and clear for the next first."""
+    cdef Carries* carries = &solver.carries
+    cdef Py_ssize_t stretch
+    find_entries(solver, layout, direction, carries.first, carries.missing)
+    for stretch in range(LANES):
+        carries.weighted[stretch] += solver.echo[direction] * carries.missing[stretch]
+    for stretch in range(LANES, LANES + layout.tail):
+        carries.weighted[stretch] += solver.ratio[direction] * carries.missing[stretch]
+    find_entries(solver, layout, 1 - direction, carries.weighted, carries.second)
+    memset(carries.first, 0, sizeof(carries.first))
+    memset(carries.weighted, 0, sizeof(carries.weighted))
+
+
+cdef struct Sweep:
+    # The Carries of one vector of stretches, held in registers.
+    f64x ratio
+    f64x first
+    f64x weighted
+    f64x missing
+    f64x second
+    const double* powers  # of the opposite sweep's ratio
+
+
+cdef inline Sweep take_up(const Solver* solver, int direction, Py_ssize_t stretch) noexcept nogil:
+    cdef Sweep sweep
+    sweep.powers = solver.powers[1 - direction]
+    sweep.ratio = all64(solver.ratio[direction])
+    sweep.first = load64(solver.carries.first + stretch)
+    sweep.weighted = load64(solver.carries.weighted + stretch)
+    sweep.missing = load64(solver.carries.missing + stretch)
+    sweep.second = load64(solver.carries.second + stretch)
+    return sweep
+
+
+cdef inline void put_down(Solver* solver, const Sweep* sweep, Py_ssize_t stretch) noexcept nogil:
+    store64(solver.carries.first + stretch, sweep.first)
+    store64(solver.carries.weighted + stretch, sweep.weighted)
+    store64(solver.carries.second + stretch, sweep.second)
+
+
+cdef inline bint is_felt(const Solver* solver, int direction, Py_ssize_t distance) noexcept nogil:
+    """Tell whether the end of a stretch matters this far from it. For v it soon does not."""
+    return solver.powers[1 - direction][distance] != 0.0
+
+
+cdef inline f64x first_sweep(
+    Sweep* sweep, f64x right_side, Py_ssize_t from_start, bint felt,
+) noexcept nogil:
+    sweep.first = fma64(sweep.ratio, sweep.first, right_side)
+    if felt:
+        sweep.weighted = fma64(all64(sweep.powers[from_start]), sweep.first, sweep.weighted)
+    return sweep.first
+
+
+cdef inline f64x second_sweep(
+    Sweep* sweep, f64x from_first, Py_ssize_t to_end, bint felt,
+) noexcept nogil:
+    if felt:
+        from_first = fma64(all64(sweep.powers[to_end]), sweep.missing, from_first)
+    sweep.second = fma64(sweep.ratio, sweep.second, from_first)
+    return sweep.second
