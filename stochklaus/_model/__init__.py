@@ -1,0 +1,1 @@
+"""Parameters, states and seeds: what every higher layer shares."""

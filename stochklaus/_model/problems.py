@@ -1,0 +1,42 @@
+"""The package's own errors and warnings."""
+
+import warnings
+from enum import IntFlag
+from pathlib import Path
+from sys import _getframe
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class BlowUpError(RuntimeError):
+    """A run became infinite. The message gives the time and a dt to try."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result was computed, but should not be trusted as it stands."""
+
+
+def warn(message: str) -> None:
+    """Issue an AccuracyWarning that points at the caller's own line."""
+    frame: FrameType | None = _getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+class Doubt(IntFlag):
+    """Reasons not to trust a run. The values are part of the file format."""
+
+    LARGE_STEP = 1
+    NEGATIVE_BIOMASS = 2
+
+
+def warn_of(doubts: int, subject: str, dt: float) -> None:
+    """Warn of each of the `doubts` about `subject`."""
+    if doubts & Doubt.LARGE_STEP:
+        warn(f"dt={dt:g} is large enough to bias {subject}: try dt={dt / 2:g}")
+    if doubts & Doubt.NEGATIVE_BIOMASS:
+        warn(f"v went negative in {subject}, and was not clipped: try dt={dt / 2:g}")

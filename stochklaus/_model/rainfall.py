@@ -1,0 +1,73 @@
+"""Rainfall that changes in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stochklaus._model import checks
+from stochklaus._model.checks import Floats
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Rainfall:
+    """Rainfall a(t): linear between the given times, and constant beyond them.
+
+    Every run starts at t=0, and the step from t to t + dt uses a(t).
+
+    Parameters
+    ----------
+    t : array_like
+        Increasing times, in the model's units.
+    values : array_like
+        The rainfall at those times, 0 or more.
+
+    Examples
+    --------
+    >>> ramp = Rainfall([0, 30000], [3, 0])
+    >>> float(ramp(10000))
+    2.0
+    """
+
+    t: Floats
+    values: Floats
+
+    def __init__(self, t: ArrayLike, values: ArrayLike) -> None:
+        times = checks.finite_array("t", t) + 0.0
+        amounts = checks.finite_array("values", values) + 0.0
+        if times.ndim != 1 or times.size == 0 or times.shape != amounts.shape:
+            raise ValueError(
+                "t and values must be flat, not empty and of one length, "
+                f"got shapes {times.shape} and {amounts.shape}"
+            )
+        if (stalls := np.flatnonzero(np.diff(times) <= 0)).size:
+            before, after = times[stalls[0] : stalls[0] + 2]
+            raise ValueError(f"t must increase, got {after:g} after {before:g}")
+        if amounts.min() < 0:
+            raise ValueError(
+                f"rainfall values must be 0 or more, got {amounts.min():g} "
+                f"at t={times[amounts.argmin()]:g}"
+            )
+        for name, array in (("t", times), ("values", amounts)):
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+
+    def __call__(self, t: ArrayLike) -> Floats:
+        """Return the rainfall at the times `t`."""
+        return np.interp(np.asarray(t, dtype=float), self.t, self.values)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Rainfall)
+            and np.array_equal(self.t, other.t)
+            and np.array_equal(self.values, other.values)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.t.tobytes(), self.values.tobytes()))
+
+    def __repr__(self) -> str:
+        return (
+            f"Rainfall({self.t.size} values from {self.values.min():g} to {self.values.max():g}, "
+            f"t from {self.t[0]:g} to {self.t[-1]:g})"
+        )

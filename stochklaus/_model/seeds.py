@@ -1,0 +1,66 @@
+"""From the caller's `rng` to one recorded seed, and from that to each run's stream."""
+
+import hashlib
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Rng = int | str | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | None
+
+_GENERATORS = 8
+
+
+def resolve_seed(rng: Rng) -> int:
+    """Return the integer that reproduces `rng`. A Generator is advanced, as SPEC 7 expects."""
+    if rng is None:
+        return secrets.randbits(63)
+    if isinstance(rng, np.random.Generator | np.random.BitGenerator):
+        return int(np.random.default_rng(rng).integers(2**63))
+    if isinstance(rng, np.random.SeedSequence):
+        if isinstance(rng.entropy, int) and not rng.spawn_key:
+            return rng.entropy
+        return int(rng.generate_state(1, np.uint64)[0]) >> 1
+    if isinstance(rng, str) and rng.isdecimal():
+        return int(rng)
+    allowed = "None, a whole number from 0 up, a SeedSequence or a Generator"
+    if isinstance(rng, bool) or not isinstance(rng, int | np.integer):
+        raise TypeError(f"rng (the seed) must be {allowed}, got {rng!r}")
+    if rng < 0:
+        raise ValueError(f"rng (the seed) must be {allowed}, got {rng}")
+    return int(rng)
+
+
+def seed_attribute(seed: int) -> int | str:
+    """Return the seed as NetCDF can hold it: as text if it exceeds 64 bits."""
+    return seed if seed < 2**63 else str(seed)
+
+
+def fingerprint(values: Mapping[str, Any]) -> str:
+    """Return a hash of named numbers, arrays or texts that is the same on every platform."""
+    digest = hashlib.sha256()
+    for name in sorted(values):
+        value = values[name]
+        data = value.encode() if isinstance(value, str) else np.asarray(value, "<f8").tobytes()
+        digest.update(name.encode() + data)
+    return digest.hexdigest()[:32]
+
+
+def run_stream(seed: int, cell: str, index: int) -> np.random.SeedSequence:
+    """Return the stream of run `index` of the cell whose fingerprint is `cell`."""
+    return np.random.SeedSequence(seed, spawn_key=(int(cell, 16), index))
+
+
+def substream(stream: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
+    """Return the child `index` of `stream`, without counting it as spawned."""
+    return np.random.SeedSequence(stream.entropy, spawn_key=(*stream.spawn_key, index))
+
+
+def generator_state(stream: np.random.SeedSequence) -> NDArray[np.uint64]:
+    """Seed the core's SFC64 generators: all their words a, then b, c and the counters."""
+    # SeedSequence has already mixed these words, so the generators need no warm-up.
+    a, b, c = stream.generate_state(3 * _GENERATORS, np.uint64).reshape(3, _GENERATORS)
+    counters = np.full(_GENERATORS, 1, dtype=np.uint64)
+    return np.concatenate([a, b, c, counters]).astype(np.uint64)
