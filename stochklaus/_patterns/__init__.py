@@ -1,0 +1,1 @@
+"""Deterministic analysis: linear theory, continuation, spectra and the Busse balloon."""

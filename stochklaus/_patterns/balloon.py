@@ -1,0 +1,202 @@
+"""The Busse balloon: which patterns are stable on the infinite line."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from stochklaus._model import checks
+from stochklaus._model.labels import labelled
+from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, describe
+from stochklaus._patterns.linear import critical_point, most_unstable_mode
+from stochklaus._patterns.medium import Medium
+from stochklaus._patterns.sheet import Family, branch, family, ladder
+from stochklaus._patterns.spectrum import (
+    NEUTRAL,
+    SPECTRUM_TAIL,
+    critical_eigenvalue,
+    sideband_curvature,
+)
+from stochklaus._patterns.wave import Wave, refined, serial_algebra
+
+_CURVATURE_TAIL = 1e-9
+_PRECISION = 1e-5  # of an edge, relative
+_EVEN_VALUES = 36
+_ADDED_VALUES = 24
+
+
+class Edge(NamedTuple):
+    """Where stability ends at one a, and why."""
+
+    kappa: float
+    cause: str
+
+
+_NO_EDGE = Edge(math.nan, "")
+
+
+class _Tests:
+    """The tests of stability along a family. None is the sideband's; the others are phases."""
+
+    def __init__(self, patterns: Family, travelling: bool) -> None:
+        between = np.linspace(0, math.pi, 9 if travelling else 5)[1:-1]
+        self.tests: list[float | None] = [None, math.pi, 0.0, *between]
+        self.patterns = patterns
+        self.wave: Callable[[float], Wave] = cache(self._wave)
+        self.growth: Callable[[float, float | None], complex] = cache(self._growth)
+
+    def _wave(self, kappa: float) -> Wave:
+        wave = self.patterns.at(kappa)
+        assert wave is not None
+        return wave
+
+    def _growth(self, kappa: float, test: float | None) -> complex:
+        if test is None:
+            return sideband_curvature(refined(self.wave(kappa), _CURVATURE_TAIL))
+        return critical_eigenvalue(refined(self.wave(kappa), SPECTRUM_TAIL), test) - NEUTRAL
+
+    def failed(self, kappa: float) -> list[float | None]:
+        """Return the first test that fails, in a list, or an empty list."""
+        return next(([test] for test in self.tests if self.growth(kappa, test).real > 0), [])
+
+    def _cause(self, kappa: float, test: float | None) -> str:
+        if test is None:
+            return "sideband"
+        if abs(self.growth(kappa, test).imag) > 1e-6:
+            return "Hopf"
+        return {0.0: "fold", math.pi: "period doubling"}.get(test, "sideband")
+
+    def edge(self, inside: float, outside: float) -> Edge:
+        """Find the first loss of stability on the way from `inside` to `outside`."""
+        edge = _NO_EDGE
+        while failed := self.failed(outside):
+            root = brentq(
+                lambda kappa, test: self.growth(kappa, test).real,
+                inside,
+                outside,
+                args=(failed[0],),
+                xtol=_PRECISION * inside / 4,
+            )
+            edge = Edge(root, self._cause(root, failed[0]))
+            if abs(root - inside) < _PRECISION * inside:
+                break
+            # Another test may have failed first.
+            outside = root + math.copysign(_PRECISION * inside, inside - root)
+        return edge
+
+
+def _samples(patterns: Family) -> list[float]:
+    """Return values of kappa that cover the family, the outermost just inside its ends."""
+    margin = 1e-4 * math.log(patterns.largest / patterns.smallest)
+    low, high = patterns.smallest * math.exp(margin), patterns.largest * math.exp(-margin)
+    on_paths = {point.wave.kappa for point in patterns.longer.points + patterns.shorter.points}
+    return [low, *sorted(kappa for kappa in on_paths if low < kappa < high), high]
+
+
+@lru_cache(maxsize=1024)
+def edges(medium: Medium, a: float) -> tuple[Edge, Edge]:
+    """Return the lower and the upper edge of the balloon at `a`."""
+    patterns = family(medium, a, medium.smallest_kappa)
+    if patterns is None or patterns.largest <= patterns.smallest:
+        return _NO_EDGE, _NO_EDGE
+    tests = _Tests(patterns, bool(medium.slope))
+    samples = _samples(patterns)
+
+    def outermost(inward: list[float], end: Edge) -> Edge:
+        for index, kappa in enumerate(inward):
+            if not tests.failed(kappa):
+                return tests.edge(kappa, inward[index - 1]) if index else end
+        return _NO_EDGE
+
+    if not patterns.is_cut:
+        lower_end = Edge(patterns.smallest, "fold")
+    elif medium.smallest_is_isolated:
+        lower_end = Edge(0.0, "none")
+    else:
+        lower_end = Edge(patterns.smallest, "search limit")
+    upper = outermost(samples[::-1], Edge(patterns.largest, "fold"))
+    return outermost(samples, lower_end), upper
+
+
+def _outline_values(medium: Medium) -> list[float]:
+    """Choose values of a that span the balloon, closer together where its edges are steep."""
+    rungs = [
+        rung for kappa in ladder(medium, medium.smallest_kappa) if (rung := branch(medium, kappa))
+    ]
+    low = min(rung.lowest() for rung in rungs)
+    high = max(rung.highest() for rung in rungs) * (1 - 1e-4)
+    values = np.linspace(low, high, _EVEN_VALUES).tolist()
+    for _ in range(_ADDED_VALUES):
+        outline = np.array([[edge.kappa for edge in edges(medium, a)] for a in values])
+        jumps = np.abs(np.diff(np.nan_to_num(outline), axis=0)).max(axis=1)
+        widest = int(np.argmax(jumps * np.diff(values) ** 0.5))
+        values.insert(widest + 1, (values[widest] + values[widest + 1]) / 2)
+    return values
+
+
+@serial_algebra
+def busse_balloon(
+    model: Klausmeier, a: ArrayLike | None = None, *, grid: Grid = DEFAULT_GRID
+) -> xr.Dataset:
+    """Return the range of stable wave numbers on the infinite line, for each a.
+
+    A pattern of the continuum is stable if its spectrum curves into the left
+    half plane at the origin, and no other Bloch eigenvalue grows.
+
+    Parameters
+    ----------
+    model : Klausmeier
+        Its m, d and slope are used.
+    a : float or array_like, optional
+        The default is 60 values that outline the whole balloon.
+    grid : Grid
+        Only L is used, as the unit: k is the number of wavelengths in 2L.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over a: ``k_min`` and ``k_max``, NaN where nothing is stable, and the
+        ``most_unstable_mode``, NaN where the uniform state is stable or absent.
+        ``lower_edge`` and ``upper_edge`` say what ends stability: "sideband",
+        "fold", "Hopf" or "period doubling". The lower edge is "none", with
+        k_min=0, where isolated pulses are stable, and "search limit" where the
+        longest wave tried is stable but its pulses still interact.
+    """
+    medium = Medium.of(model)
+    unit = math.pi / checks.instance("grid", grid, Grid).L
+    turing_a, turing_kappa = critical_point(medium)
+    if a is None:
+        values = _outline_values(medium)
+    else:
+        values = [checks.positive("a", value) for value in checks.distinct_values("a", a)]
+    lower, upper = zip(*(edges(medium, value) for value in values), strict=True)
+    fastest = [
+        most_unstable_mode(replace(model, a=value), grid=grid)
+        if 2 * model.m <= value <= turing_a
+        else math.nan
+        for value in values
+    ]
+    columns = {
+        "k_min": [edge.kappa / unit for edge in lower],
+        "k_max": [edge.kappa / unit for edge in upper],
+        "lower_edge": [edge.cause for edge in lower],
+        "upper_edge": [edge.cause for edge in upper],
+        "most_unstable_mode": fastest,
+    }
+    attrs = describe(
+        kind="busse_balloon",
+        m=model.m,
+        d=model.d,
+        slope=model.slope,
+        L=grid.L,
+        turing_a=turing_a,
+        turing_k=turing_kappa / unit,
+    )
+    variables = {name: ("a", np.array(column)) for name, column in columns.items()}
+    return labelled(xr.Dataset(variables, coords={"a": values}, attrs=attrs))

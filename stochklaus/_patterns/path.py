@@ -1,0 +1,153 @@
+"""Pseudo-arclength continuation in one parameter, as far as the next fold."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from stochklaus._model.checks import Floats
+from stochklaus._patterns.wave import (
+    AMPLITUDE,
+    ContinuationError,
+    Wave,
+    length,
+    metric,
+    newton,
+    resized,
+    tangent,
+)
+
+SMALLEST_AMPLITUDE = 1e-4  # of mode 1, relative to v; a path ends below this
+_TAIL = 1e-6
+_LONGEST_STEP = 0.25
+_SHORTEST_STEP = 1e-8
+_MOST_POINTS = 1000
+
+
+class Point(NamedTuple):
+    """A wave on a path, the direction there, and the arclength from the point before."""
+
+    wave: Wave
+    direction: Floats
+    step: float
+
+
+class Path:
+    """The waves reached from `start` as the entry `free` moves with the sign `sense`.
+
+    Points are added only when needed, and never depend on what was asked for.
+    `end` is None while the path goes on, then "fold", or "onset" where mode 1 vanishes.
+    """
+
+    def __init__(self, start: Wave, free: int, sense: int, direction: Floats | None = None) -> None:
+        if direction is None:
+            direction = tangent(start, free, sense * np.eye(1, start.vector.size, free)[0])
+        self.free = free
+        self.sense = sense
+        first_step = min(0.05, start.vector[AMPLITUDE] / start.norm)
+        self.points = [Point(start, direction, first_step)]
+        self.end: str | None = None
+
+    def _progress(self, wave: Wave) -> float:
+        return float(self.sense * wave.vector[self.free])
+
+    def _correct(self, base: Point, step: float, bend: Floats | None = None) -> Wave | None:
+        guess = base.wave.moved(step * base.direction)
+        if bend is not None:
+            guess = Wave(guess.medium, resized(guess.vector, bend.size) + step**2 * bend)
+        return newton(guess, self.free, metric(base.wave) * base.direction)
+
+    def _between(self, base: Point, after: Point, step: float) -> Wave:
+        """Return the wave at arclength `step` on the way from `base` to `after`."""
+        straight = base.wave.vector + after.step * base.direction
+        bend = (after.wave.vector - resized(straight, after.wave.vector.size)) / after.step**2
+        wave = self._correct(base, step, bend)
+        if wave is None:
+            raise self._failure()
+        return wave
+
+    def _failure(self) -> ContinuationError:
+        wave = self.points[-1].wave
+        spacing = f" on a grid of spacing {wave.medium.h:g}" if wave.medium.h else ""
+        return ContinuationError(
+            f"the continuation of patterns failed near a={wave.a:.6g} and wavelength "
+            f"{2 * math.pi / wave.kappa:.6g}, at {wave.medium}{spacing}"
+        )
+
+    def _try_step(self, base: Point, step: float) -> Point | None:
+        """Take a step, unless it turns so sharply that it may have changed branch."""
+        guess = base.wave.moved(step * base.direction)
+        guess = guess.with_modes(guess.modes_for(_TAIL))
+        wave = newton(guess, self.free, metric(base.wave) * base.direction)
+        if wave is None or length(wave, wave.vector - guess.vector) > 0.2 * step + 10 * _TAIL:
+            return None
+        direction = tangent(wave, self.free, base.direction)
+        if length(wave, direction - resized(base.direction, direction.size)) > 0.4:
+            return None
+        return Point(wave, direction, step)
+
+    def _fold(self, base: Point, beyond: Point) -> Point:
+        def point_at(step: float) -> Point:
+            wave = self._between(base, beyond, step)
+            return Point(wave, tangent(wave, self.free, base.direction), step)
+
+        def rate(step: float) -> float:
+            known = {0.0: base, beyond.step: beyond}
+            return float((known.get(step) or point_at(step)).direction[self.free])
+
+        if self.sense * rate(0.0) <= 0:
+            raise self._failure()
+        return point_at(max(brentq(rate, 0.0, beyond.step, xtol=1e-4 * beyond.step), 1e-12))
+
+    def extend(self) -> None:
+        """Add one point."""
+        base = self.points[-1]
+        step = min(1.7 * base.step, _LONGEST_STEP)
+        if base.direction[AMPLITUDE] < 0:  # approach the uniform state without crossing it
+            step = min(step, -0.6 * base.wave.vector[AMPLITUDE] / base.direction[AMPLITUDE])
+        while (point := self._try_step(base, step)) is None:
+            step /= 2
+            if step < _SHORTEST_STEP:
+                raise self._failure()
+        if len(self.points) > _MOST_POINTS:
+            raise self._failure()
+        end = None
+        if self.sense * point.direction[self.free] < 0:
+            point, end = self._fold(base, point), "fold"
+        elif point.wave.vector[AMPLITUDE] < SMALLEST_AMPLITUDE * point.wave.norm:
+            end = "onset"
+        self.points, self.end = [*self.points, point], end
+
+    def reaches(self, value: float) -> bool:
+        """Tell whether the free entry takes `value` on this path, extending it as needed."""
+        target = self.sense * value
+        if target < self._progress(self.points[0].wave):
+            return False
+        while self.end is None and self._progress(self.points[-1].wave) <= target:
+            self.extend()
+        return target < self._progress(self.points[-1].wave)
+
+    def last(self) -> Point:
+        """Return the point at which the path ends."""
+        while self.end is None:
+            self.extend()
+        return self.points[-1]
+
+    def at(self, value: float) -> Wave | None:
+        """Return the wave whose free entry is `value`, to about 1e-9, if the path has one."""
+        if not self.reaches(value):
+            return None
+        progress = [self._progress(point.wave) for point in self.points]
+        index = int(np.searchsorted(progress, self.sense * value, side="right"))
+        base, after = self.points[index - 1 : index + 1]
+        waves = {0.0: base.wave, after.step: after.wave}
+
+        def miss(step: float) -> float:
+            if step not in waves:
+                waves[step] = self._between(base, after, step)
+            return float(waves[step].vector[self.free] - value)
+
+        step = brentq(miss, 0.0, after.step, xtol=1e-9)
+        miss(step)
+        return waves[step].with_entry(self.free, value)

@@ -1,0 +1,141 @@
+"""The sheet of large-amplitude patterns over (a, kappa), reached from the Turing point.
+
+Short waves branch off the uniform state onto this sheet. Long ones do not, so
+they are reached by a zigzag inside it: lengthen the wave at a fixed a until a
+fold comes near, lower a, and go on.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from stochklaus._model.reaction import uniform_rainfall
+from stochklaus._patterns.linear import critical_point, leading_eigenvalue, neutral_biomass
+from stochklaus._patterns.medium import Medium
+from stochklaus._patterns.path import SMALLEST_AMPLITUDE, Path
+from stochklaus._patterns.wave import (
+    AMPLITUDE,
+    HEAD,
+    LOG_A,
+    LOG_KAPPA,
+    SPEED,
+    ContinuationError,
+    Wave,
+    newton,
+    tangent,
+)
+
+_MOST_LEGS = 40
+_RUNG = 0.85
+
+
+class Branch:
+    """The patterns of one wavelength, between the ends of their range of a."""
+
+    def __init__(self, falling: Path, rising: Path | None) -> None:
+        self.falling = falling
+        self.rising = rising
+
+    def at(self, a: float) -> Wave | None:
+        """Return the pattern at `a`, if there is one."""
+        below = self.falling.at(math.log(a))
+        return self.rising.at(math.log(a)) if below is None and self.rising else below
+
+    def lowest(self) -> float:
+        """Return the smallest a with a pattern."""
+        return self.falling.last().wave.a
+
+    def highest(self) -> float:
+        """Return the largest a with a pattern."""
+        return (self.rising.last() if self.rising else self.falling.points[0]).wave.a
+
+
+def _from_onset(medium: Medium, kappa: float) -> Branch | None:
+    v = neutral_biomass(medium, kappa)
+    if v == 0:
+        return None
+    vector = np.zeros(HEAD + 14)
+    vector[[LOG_A, LOG_KAPPA]] = np.log([uniform_rainfall(v, medium.m), kappa])
+    vector[[HEAD, AMPLITUDE]] = v, 2 * SMALLEST_AMPLITUDE * v
+    if medium.slope:
+        vector[SPEED] = -leading_eigenvalue(medium, v, kappa).imag / kappa
+    growing = np.eye(1, vector.size, AMPLITUDE)[0]
+    guess = Wave(medium, vector)
+    start = newton(guess.with_modes(guess.modes_for(1e-12)), LOG_A, growing)
+    if start is None:
+        raise ContinuationError(
+            f"no pattern of wavelength {2 * math.pi / kappa:.6g} could be started at {medium}"
+        )
+    direction = tangent(start, LOG_A, growing)
+    if direction[LOG_A] > 0:  # subcritical: the large patterns lie beyond the first fold
+        start, direction, _ = Path(start, LOG_A, 1, direction).last()
+        direction = direction.copy()
+        direction[LOG_A] = -1e-12
+    return Branch(Path(start, LOG_A, -1, direction), None)
+
+
+@lru_cache(maxsize=256)
+def _leg(medium: Medium, index: int) -> Path:
+    """Return a leg of the zigzag: a path toward longer waves at one a."""
+    if index == 0:
+        first = _from_onset(medium, critical_point(medium)[1])
+        assert first is not None
+        falling = first.falling
+    else:
+        before = _leg(medium, index - 1)
+        ends = before.points[0].wave, before.last().wave
+        corner = before.at((ends[0].vector[LOG_KAPPA] + 2 * ends[1].vector[LOG_KAPPA]) / 3)
+        assert corner is not None
+        falling = Path(corner, LOG_A, -1)
+    ends = falling.points[0].wave, falling.last().wave
+    start = falling.at((ends[0].vector[LOG_A] + 2 * ends[1].vector[LOG_A]) / 3)
+    assert start is not None
+    return Path(start, LOG_KAPPA, -1)
+
+
+@lru_cache(maxsize=512)
+def branch(medium: Medium, kappa: float) -> Branch | None:
+    """Return the patterns of wavelength 2π / kappa, or None if they exist for no a."""
+    if kappa >= critical_point(medium)[1] * (1 - 1e-12):
+        return _from_onset(medium, kappa)
+    for index in range(_MOST_LEGS):
+        leg = _leg(medium, index)
+        if (start := leg.at(math.log(kappa))) is not None:
+            return Branch(Path(start, LOG_A, -1), Path(start, LOG_A, 1))
+        if leg.points[0].wave.kappa - leg.last().wave.kappa < 1e-3 * kappa:
+            break
+    raise ContinuationError(
+        f"the patterns at {medium} could not be followed to wavelength {2 * math.pi / kappa:.6g}"
+    )
+
+
+def ladder(medium: Medium, smallest: float) -> list[float]:
+    """Return values of kappa from the Turing point's down to `smallest`."""
+    top = critical_point(medium)[1]
+    rungs = max(math.ceil(math.log(smallest / top) / math.log(_RUNG)), 1)
+    return [top * _RUNG**rung for rung in range(rungs)] + [min(smallest, top * _RUNG)]
+
+
+class Family:
+    """The patterns at one a, from the wavelength 2π / smallest to the shortest there is."""
+
+    def __init__(self, start: Wave, smallest: float) -> None:
+        self.longer = Path(start, LOG_KAPPA, -1)
+        self.shorter = Path(start, LOG_KAPPA, 1)
+        self.is_cut = self.longer.reaches(math.log(smallest)) or start.kappa <= smallest
+        self.smallest = smallest if self.is_cut else self.longer.last().wave.kappa
+        self.largest = self.shorter.last().wave.kappa
+
+    def at(self, kappa: float) -> Wave | None:
+        """Return the pattern with this kappa, if there is one."""
+        return self.longer.at(math.log(kappa)) or self.shorter.at(math.log(kappa))
+
+
+def family(medium: Medium, a: float, smallest: float) -> Family | None:
+    """Return the patterns at `a`, or None if no rung of the ladder has one."""
+    for kappa in ladder(medium, smallest):
+        rung = branch(medium, kappa)
+        if rung is not None and (start := rung.at(a)) is not None:
+            return Family(start, smallest)
+    return None
