@@ -1,0 +1,1 @@
+"""Classifiers: from a field to its number of pulses and its wave numbers."""

@@ -1,0 +1,57 @@
+"""Taking one pulse out of a state."""
+
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import correlate1d
+
+from stochklaus._classifiers.pulses import PROMINENCE, WIDTH, smoothing_weights
+from stochklaus._model import checks
+from stochklaus._model.checks import Floats
+from stochklaus._model.states import unpack_state
+
+
+def _troughs(v: Floats, L: float) -> list[int]:
+    """Return the index of the lowest point between each two pulses."""
+    from scipy.signal import find_peaks
+
+    smoothed = correlate1d(v, smoothing_weights(WIDTH, v.size, L), mode="wrap")
+    order = (smoothed.argmax() + np.arange(v.size + 1)) % v.size
+    dips, _ = find_peaks(-smoothed[order], prominence=PROMINENCE)
+    between = pairwise(dips)
+    tops = [0, *(low + smoothed[order[low:high]].argmax() for low, high in between), v.size]
+    spans = (order[tops[index] : tops[index + 1]] for index in range(dips.size))
+    return [int(span[v[span].argmin()]) for span in spans]
+
+
+def delete_pulse(state: xr.Dataset, x: float = 0.0) -> xr.Dataset:
+    """Set u and v to zero over one pulse: from the first trough at or after x to the next.
+
+    For `periodic_pattern` and x=0 that is the interval [0, 2L/k].
+
+    Parameters
+    ----------
+    state : xarray.Dataset
+    x : float
+        A place in the domain. The search goes on round the circle.
+
+    Returns
+    -------
+    xarray.Dataset
+        A new state.
+    """
+    u, v, grid = unpack_state("state", state)
+    origin = float(state["x"][0])
+    if not origin <= checks.finite("x", x) <= origin + 2 * grid.L:
+        raise ValueError(f"x must lie in [{origin:g}, {origin + 2 * grid.L:g}], got {x:g}")
+    # The grid point of a trough at x may lie just before it.
+    first = int(np.floor((x - origin) / grid.h + 1e-9))
+    ahead = sorted((trough - first) % grid.n for trough in _troughs(v, grid.L))
+    if not ahead:
+        raise ValueError("state has no pulse to delete: its pulse number is 0")
+    end = ahead[1] if len(ahead) > 1 else ahead[0] + grid.n
+    kept = np.ones(grid.n)
+    kept[(first + np.arange(ahead[0], end + 1)) % grid.n] = 0
+    result = state.assign(u=state["u"].copy(data=u * kept), v=state["v"].copy(data=v * kept))
+    return result.assign_attrs(pulse_deleted_at=float(x))

@@ -1,0 +1,1 @@
+"""Time integration: the noise, the stepper and single runs."""

@@ -1,0 +1,164 @@
+"""The law of the increments ΔW, and the core's two ways of sampling it."""
+
+import math
+import threading
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochklaus._kernel import core
+from stochklaus._model import checks
+from stochklaus._model.checks import Floats
+from stochklaus._model.parameters import DEFAULT_GRID, DEFAULT_SCHEME, Grid, Klausmeier, Scheme
+from stochklaus._model.problems import warn
+from stochklaus._model.seeds import Rng, generator_state, resolve_seed
+
+if TYPE_CHECKING:
+    from stochklaus._kernel.fft_plan import Plan
+
+_AUTO_TAPS = 32
+_MOST_TAPS = 2048
+_NEGLIGIBLE_TAP = 3e-8  # relative; below the rounding of single precision
+_TAPS_PER_XI = 7  # more than the stencil's length, in units of xi / h
+_LARGEST_PECLET = 1.0  # at 2, central differences make u oscillate
+
+_this_thread = threading.local()
+
+
+def _sampled_mass(xi: float, h: float) -> float:
+    """Return h Σ q(jh), from whichever side of Poisson's summation formula converges faster."""
+    ratio = h / (2 * xi)
+    width = max(ratio, 1 / ratio)
+    series = 1 + 2 * sum(math.exp(-math.pi * min(j * width, 30) ** 2) for j in range(1, 6))
+    return series * max(ratio, 1)
+
+
+def _integrated_covariance(xi: float, grid: Grid, scheme: Scheme) -> float:
+    """Return the sum of Cov(ΔW_0, ΔW_j) over the circle."""
+    return scheme.dt / grid.h * (1 if scheme.normalize_noise else _sampled_mass(xi, grid.h))
+
+
+@lru_cache(maxsize=64)
+def stencil_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
+    """Return the weights of a moving average with the covariance of ΔW, or None if too long.
+
+    The sampled covariance is p^(j²), with p = exp(-π h² / 4 xi²). By Jacobi's triple
+    product its minimum-phase factor is Π (1 + p^(2i-1) z), and by Euler's identity
+    that has the coefficients p^(j²) / Π_(i≤j) (1 - p^(2i)).
+    """
+    if _TAPS_PER_XI * xi / grid.h > _MOST_TAPS:
+        return None
+    decay = math.pi * min(grid.h / (2 * xi), 30) ** 2
+    # The weights peak where p^(2j) = 1/2.
+    j = np.arange(1, math.log(2) / (2 * decay) + _TAPS_PER_XI * xi / grid.h + 3)
+    logs = np.append(0, -decay * j**2 - np.cumsum(np.log(-np.expm1(-2 * decay * j))))
+    taps = np.exp(logs - logs.max())
+    taps = taps[taps > _NEGLIGIBLE_TAP]
+    return taps * math.sqrt(_integrated_covariance(xi, grid, scheme)) / taps.sum()
+
+
+@lru_cache(maxsize=8)
+def fourier_amplitudes(xi: float, grid: Grid, scheme: Scheme) -> Floats:
+    """Return the square roots of the covariance's eigenvalues, over n."""
+    turns = np.fft.fftfreq(grid.n)
+    images = np.arange(-6, 7)
+    ratio = grid.h / (2 * xi)
+    if ratio < 1:  # the transform of q, aliased: exact even in its far tail
+        spectrum = sum(np.exp(-math.pi * ((turns + image) / ratio) ** 2) for image in images)
+    else:
+        spectrum = sum(
+            math.exp(-math.pi * (j * min(ratio, 30)) ** 2) * np.cos(2 * math.pi * j * turns)
+            for j in images
+        )
+    shape = np.asarray(spectrum)
+    return np.sqrt(shape / shape[0] * _integrated_covariance(xi, grid, scheme) / grid.n)
+
+
+def _plan(n: int) -> "Plan":
+    """Return this thread's plan. The core runs it on arrays of its own, so runs can share it."""
+    from stochklaus._kernel.fft_plan import Plan
+
+    if getattr(_this_thread, "plan", None) is None or _this_thread.plan.n != n:
+        _this_thread.plan = Plan(n)
+    return _this_thread.plan
+
+
+def chosen_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
+    """Return the stencil that the scheme's sampler uses, or None for the FFT."""
+    taps = None if scheme.sampler == "fft" else stencil_taps(xi, grid, scheme)
+    if scheme.sampler == "auto":
+        return taps if taps is not None and taps.size <= _AUTO_TAPS else None
+    if scheme.sampler == "stencil" and taps is None:
+        raise ValueError(
+            f"xi must be at most {_MOST_TAPS * grid.h / _TAPS_PER_XI:.4g} for sampler='stencil' "
+            f"on this grid, got {xi:g}: use sampler='fft'"
+        )
+    return taps
+
+
+def check_scheme(model: Klausmeier, grid: Grid, scheme: Scheme) -> None:
+    """Refuse a scheme that cannot run this model on this grid, and warn of a poor one."""
+    checks.instance("grid", grid, Grid)
+    checks.instance("scheme", scheme, Scheme)
+    chosen_taps(model.xi, grid, scheme)
+    if (peclet := abs(model.slope) * grid.h / model.d) > _LARGEST_PECLET:
+        warn(
+            f"n={grid.n} is too coarse for slope={model.slope:g}: slope h / d is {peclet:.3g}, and "
+            f"above {_LARGEST_PECLET:g} the water is poorly resolved; "
+            f"take n={math.ceil(grid.n * peclet / _LARGEST_PECLET)} or more"
+        )
+
+
+def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequence) -> core.Noise:
+    """Return a source of increments for the core, ready for step 0."""
+    taps = chosen_taps(xi, grid, scheme)
+    noise = (
+        core.FourierNoise(fourier_amplitudes(xi, grid, scheme), _plan(grid.n))
+        if taps is None
+        else core.StencilNoise(grid.n, taps)
+    )
+    noise.restore(0, generator_state(stream))
+    return noise
+
+
+def noise_increments(
+    model: Klausmeier,
+    steps: int,
+    *,
+    grid: Grid = DEFAULT_GRID,
+    scheme: Scheme = DEFAULT_SCHEME,
+    rng: Rng = None,
+) -> Floats:
+    """Return the increments ΔW that `simulate` draws from the same `rng`.
+
+    Steps are independent, and Cov(ΔW_i, ΔW_j) = dt q(x_i - x_j), with q summed
+    over its periodic images. If the scheme normalizes the noise, that is divided
+    by h Σ q(jh). The increments are drawn in single precision, and do not
+    include the factor sigma.
+
+    Parameters
+    ----------
+    model : Klausmeier
+        Only xi is used.
+    steps : int
+    grid : Grid
+    scheme : Scheme
+    rng : None, int, SeedSequence or Generator
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape (steps, n).
+    """
+    checks.instance("model", model, Klausmeier)
+    checks.instance("grid", grid, Grid)
+    checks.instance("scheme", scheme, Scheme)
+    steps = checks.whole("steps", steps, 0)
+    checks.fits_in_memory(f"steps={steps} increments", 8 * steps * grid.n, "lower steps")
+    noise = make_noise(model.xi, grid, scheme, np.random.SeedSequence(resolve_seed(rng)))
+    increments = np.empty((steps, grid.n))
+    block = max(2**22 // grid.n, 1)  # return to Python now and then, for Ctrl-C
+    for first in range(0, steps, block):
+        noise.sample(first, increments[first : first + block])
+    return increments

@@ -1,0 +1,1 @@
+"""Result files, their journals and their locks."""
