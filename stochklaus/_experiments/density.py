@@ -1,0 +1,120 @@
+"""The ensemble's distribution of local wave numbers over time."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stochklaus._classifiers.wave_numbers import WINDOW
+from stochklaus._dynamics.integrator import frame_steps, frame_times
+from stochklaus._experiments.histograms import Binning, statistics, warn_of_overflow
+from stochklaus._experiments.starts import PERTURBATION, Launch, Start, grid_of, start_name
+from stochklaus._experiments.sweeps import IDENTITY, Sweep, model_at, run_experiment, sweep_axes
+from stochklaus._model import checks
+from stochklaus._model.parameters import DEFAULT_SCHEME, Grid, Klausmeier, Scheme, describe
+from stochklaus._model.seeds import Rng
+from stochklaus._runner.ensemble import Job, Options
+from stochklaus._runner.table import Field, Shape
+
+
+@dataclass(frozen=True)
+class _DensityTrial:
+    launch: Launch
+    frames: range
+    binning: Binning
+
+    def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
+        integrator = self.launch(stream, poll)
+        counts = np.empty((len(self.frames) + 1, self.binning.k_max + 1), dtype=np.int32)
+        for index, step in enumerate([*self.frames, self.frames.stop]):
+            integrator.advance_to(step)
+            counts[index] = self.binning(integrator)
+        return integrator.doubts, counts
+
+
+def summarize_density(result: xr.Dataset) -> xr.Dataset:
+    """Add the statistics of each cell and time."""
+    return result.assign(statistics(result, "counts"))
+
+
+def wave_number_density(
+    model: Klausmeier,
+    start: Start,
+    t_end: float,
+    *,
+    runs: int,
+    save_every: float | None = 10.0,
+    window: float = WINDOW,
+    k_max: int | None = None,
+    perturbation: float = PERTURBATION,
+    sweep: Sweep = None,
+    grid: Grid | None = None,
+    scheme: Scheme = DEFAULT_SCHEME,
+    rng: Rng = None,
+    workers: int | None = None,
+    executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Follow the distribution of `local_wave_number`, averaged over runs, in time.
+
+    Parameters
+    ----------
+    model : Klausmeier
+        Its rainfall may change in time.
+    start : xarray.Dataset, int or "uniform"
+        A state; or the k of each cell's `periodic_pattern`; or each cell's
+        `uniform_state`, perturbed anew for each run.
+    t_end : float
+    runs : int
+    save_every : float or None
+        The time between histograms, as in `simulate`.
+    window : float
+        As in `local_wave_number`.
+    k_max : int, optional
+        The last bin, which also counts every larger k. The default is 0.4 L.
+    perturbation : float
+        As in `uniform_state`.
+    grid : Grid, optional
+        The default is that of a state, or else ``Grid()``.
+    sweep, scheme, rng, workers, executor, out, overwrite, progress
+        As in `exit_times`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``density`` over (..., t, k), summing to 1 over k. Over (..., t): its
+        ``mean_wave_number`` and ``std_wave_number``, and ``mean_error``, the
+        standard error of that mean across runs. ``counts`` holds each run's
+        histograms.
+    """
+    grid = grid_of(start, grid)
+    axes = sweep_axes(model, sweep, grid, scheme)
+    frames = frame_steps(t_end, save_every, scheme.dt)
+    binning = Binning.of(grid, window, k_max)
+    size = 4 * len(frames) * binning.k_max
+    checks.fits_in_memory(f"{len(frames):,} histograms", size, "raise save_every")
+    inner = {"t": frame_times(frames, scheme.dt), "k": np.arange(binning.k_max + 1)}
+    settings = {
+        "t_end": float(t_end),
+        "save_every": float(save_every or t_end),
+        "start": start_name(start, perturbation),
+        "window": binning.window,
+        "k_max": binning.k_max,
+    }
+    job = Job(
+        Shape(axes, checks.whole("runs", runs), {"counts": Field("<i4", ("t", "k"))}, inner),
+        describe(model, grid, scheme, kind="wave_number_density", **settings),
+        (*IDENTITY, "start"),
+        lambda cell: _DensityTrial(
+            Launch.of(model_at(model, cell), grid, scheme, start, perturbation), frames, binning
+        ),
+        summarize_density,
+    )
+    result = run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
+    warn_of_overflow(result["density"].isel(t=-1))
+    return result

@@ -1,0 +1,243 @@
+"""First exit times of periodic patterns."""
+
+import itertools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stochklaus._classifiers.pulses import PROMINENCE, WIDTH, smoothing_weights
+from stochklaus._dynamics.integrator import Integrator, step_times
+from stochklaus._experiments.censored import censored_mean
+from stochklaus._experiments.sweeps import (
+    IDENTITY,
+    Sweep,
+    finished,
+    model_at,
+    require_constant_rainfall,
+    run_experiment,
+    sweep_axes,
+)
+from stochklaus._kernel import core
+from stochklaus._model import checks
+from stochklaus._model.checks import Floats
+from stochklaus._model.parameters import (
+    DEFAULT_GRID,
+    DEFAULT_SCHEME,
+    Grid,
+    Klausmeier,
+    Scheme,
+    describe,
+)
+from stochklaus._model.seeds import Rng
+from stochklaus._patterns.periodic import pattern_exists, pattern_fields
+from stochklaus._patterns.spectrum import stable_wave_numbers
+from stochklaus._runner.ensemble import Job, Options
+from stochklaus._runner.table import Array, Field, Shape
+
+_FIELDS = {"exit_time": Field("<f8"), "censored": Field("|b1"), "change": Field("<i2")}
+
+
+@dataclass(frozen=True)
+class Watch:
+    """A pattern, and the rule for its exit: `hold` more checks, `every` steps apart."""
+
+    model: Klausmeier
+    grid: Grid
+    scheme: Scheme
+    k: int
+    u: Floats
+    v: Floats
+    weights: Floats
+    every: int
+    hold: int
+
+    def counter(self) -> core.PulseCounter:
+        """Return a new pulse counter."""
+        return core.PulseCounter(self.grid.n, self.weights, PROMINENCE)
+
+    def lasts(self, integrator: Integrator, counter: core.PulseCounter, count: int) -> bool:
+        """Go on until the count is back at k, or has stayed away for the whole hold."""
+        end = integrator.step + self.hold * self.every
+        while count != self.k and integrator.step < end:
+            count = integrator.watch(counter, self.every, end, count)
+        return count != self.k
+
+
+def watch_maker(
+    model: Klausmeier, grid: Grid, scheme: Scheme, check_every: float, hold: float
+) -> Callable[[dict[str, Any]], Watch]:
+    """Check the rule for an exit, and return the function that sets it up for a cell."""
+    every = checks.steps_in("check_every", checks.positive("check_every", check_every), scheme.dt)
+    held = checks.steps_in("hold", checks.not_negative("hold", hold), scheme.dt) // every
+    weights = smoothing_weights(WIDTH, grid.n, grid.L)
+
+    def make(cell: dict[str, Any]) -> Watch:
+        own = model_at(model, cell)
+        u, v, _ = pattern_fields(own, cell["k"], grid)
+        return Watch(own, grid, scheme, cell["k"], u, v, weights, every, held)
+
+    return make
+
+
+@dataclass(frozen=True)
+class _ExitTrial:
+    watch: Watch
+    last: int
+
+    def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
+        watch = self.watch
+        integrator = Integrator(watch.model, watch.grid, watch.scheme, stream, poll)
+        integrator.load(watch.u, watch.v)
+        counter = watch.counter()
+        while (count := integrator.watch(counter, watch.every, self.last, watch.k)) != watch.k:
+            left_at = integrator.step
+            if watch.lasts(integrator, counter, count):
+                return integrator.doubts, step_times(left_at, integrator.dt), False, count - watch.k
+        return integrator.doubts, step_times(self.last, integrator.dt), True, 0
+
+
+def summarize_exit_times(result: xr.Dataset) -> xr.Dataset:
+    """Add the statistics of each cell."""
+    used = finished(result).values
+    times, exited = result["exit_time"].values, ~result["censored"].values & used
+    estimate = censored_mean(times, exited, used)
+    with np.errstate(invalid="ignore"):
+        capped = np.where(used, times, 0).sum(-1) / used.sum(-1)
+    columns = {
+        "capped_mean": capped,
+        "mean_exit_time": estimate.mean,
+        "ci_low": estimate.low,
+        "ci_high": estimate.high,
+        "lower_bound": np.isinf(estimate.high),
+        "exits": exited.sum(-1),
+    }
+    dims = result["status"].dims[:-1]
+    return result.assign({name: (dims, column) for name, column in columns.items()})
+
+
+def wave_number_axis(
+    model: Klausmeier, k: ArrayLike | str, margin: int, axes: dict[str, Array], grid: Grid
+) -> tuple[Array, Array | None]:
+    """Return the values of k, and for k="balloon" the cells that are asked for."""
+    margin = checks.whole("margin", margin, 0)
+    require_constant_rainfall(model, axes, "an exit time")
+    if not isinstance(k, str):
+        return np.array([checks.whole("k", one) for one in checks.distinct_values("k", k)]), None
+    if k != "balloon":
+        raise ValueError(f"k must be whole numbers or 'balloon', got {k!r}")
+    ranges = []
+    for values in itertools.product(*axes.values()):
+        own = model_at(model, dict(zip(axes, values, strict=True)) | {"sigma": 0, "xi": 1})
+        ranges.append(_balloon_range(own, margin, grid))
+    every_k = np.array(sorted(set().union(*ranges)), dtype=np.int64)
+    if every_k.size == 0:
+        raise ValueError("k='balloon' is empty: no pattern is stable at these parameters")
+    asked = np.array([np.isin(every_k, own_range) for own_range in ranges])
+    return every_k, asked.reshape(*(values.size for values in axes.values()), -1)
+
+
+@lru_cache(maxsize=1024)
+def _balloon_range(model: Klausmeier, margin: int, grid: Grid) -> list[int]:
+    stable = stable_wave_numbers(model, grid=grid)
+    near = range(max(stable[0] - margin, 1), stable[-1] + margin + 1) if stable.size else ()
+    return [k for k in near if pattern_exists(model, k, grid)]
+
+
+def exit_times(
+    model: Klausmeier,
+    k: ArrayLike | str,
+    *,
+    runs: int,
+    t_max: float = 1e4,
+    check_every: float = 4.0,
+    hold: float = 0.0,
+    margin: int = 2,
+    sweep: Sweep = None,
+    grid: Grid = DEFAULT_GRID,
+    scheme: Scheme = DEFAULT_SCHEME,
+    rng: Rng = None,
+    workers: int | None = None,
+    executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Measure how long the k-pulse pattern keeps its k pulses.
+
+    Each run starts on `periodic_pattern` and takes `pulse_number` every
+    `check_every` time units. The exit is the first check at which the count is
+    not k, and stays other than k at every check in the next `hold` time units.
+
+    Parameters
+    ----------
+    model : Klausmeier
+        Needs a constant a.
+    k : int, array_like or "balloon"
+        "balloon" takes the `stable_wave_numbers` of each cell, and the patterns
+        that exist within `margin` of them.
+    runs : int
+        Runs for each cell.
+    t_max : float
+        A run with no exit by then is censored.
+    check_every, hold : float
+        Multiples of dt. The paper has hold=0, which counts flickers as exits.
+    margin : int
+        See `k`.
+    sweep : dict, optional
+        Values for any fields of the model. Each becomes a dimension.
+    grid : Grid
+    scheme : Scheme
+    rng : None, int, SeedSequence or Generator
+        A run's noise depends only on the seed, its model, its k and its index.
+    workers : int, optional
+        Threads to use. The default is the cores that this process may use.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to do the runs instead.
+    out : path, optional
+        A NetCDF file. Runs are saved as they finish, and only those that the
+        file lacks are computed.
+    overwrite : bool
+        Replace whatever else `out` holds.
+    progress : bool, optional
+        The default shows a bar in a terminal or a notebook.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (..., k, run): ``exit_time`` (t_max if censored), ``censored``,
+        ``change`` in the pulse number at the exit, and ``status``. Over (..., k):
+        the paper's ``capped_mean`` of those times, and ``mean_exit_time``, the
+        total time over the number of ``exits``, with its 95% interval ``ci_low``
+        to ``ci_high``. Where no run exits, ``lower_bound`` is true, ``ci_low``
+        is a 95% lower bound, and the mean and ``ci_high`` are infinite.
+
+    Raises
+    ------
+    ValueError or BlowUpError
+        If every run fails. If only some do, they are counted in ``failed_runs``,
+        left out of the statistics, and reported by an AccuracyWarning.
+    """
+    axes = sweep_axes(model, sweep, grid, scheme)
+    runs = checks.whole("runs", runs)
+    make_watch = watch_maker(model, grid, scheme, check_every, hold)
+    last = checks.steps_in("t_max", checks.positive("t_max", t_max), scheme.dt)
+    if t_max < check_every:
+        raise ValueError(f"t_max must be at least check_every={check_every:g}, got {t_max:g}")
+    Shape(axes, runs, _FIELDS, {}).check_size()  # before any time goes into the balloon
+    axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
+    rule = {"t_max": float(t_max), "check_every": float(check_every), "hold": float(hold)}
+    job = Job(
+        Shape(axes, runs, _FIELDS, {}),
+        describe(model, grid, scheme, kind="exit_times", **rule),
+        IDENTITY,
+        lambda cell: _ExitTrial(make_watch(cell), last),
+        summarize_exit_times,
+        asked,
+    )
+    return run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))

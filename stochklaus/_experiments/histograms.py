@@ -1,0 +1,91 @@
+"""Histograms of local wave numbers: one for each run, and their statistics across runs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from stochklaus._classifiers.wave_numbers import check_window, local
+from stochklaus._dynamics.integrator import Integrator
+from stochklaus._experiments.sweeps import finished
+from stochklaus._model import checks
+from stochklaus._model.parameters import Grid
+from stochklaus._model.problems import warn
+
+Counts = NDArray[np.int64]
+
+_PERMUTATIONS = 1999
+_NOTABLE_OVERFLOW = 0.01
+
+
+def default_k_max(L: float) -> int:
+    """Return the wave number of wavelength 5, about half the shortest pattern's at m=0.45."""
+    return math.ceil(0.4 * L)
+
+
+@dataclass(frozen=True)
+class Binning:
+    """Counts the points with each local wave number; the last bin takes all larger ones too."""
+
+    L: float
+    window: float
+    k_max: int
+
+    @classmethod
+    def of(cls, grid: Grid, window: float, k_max: int | None) -> "Binning":
+        """Check the arguments."""
+        last = default_k_max(grid.L) if k_max is None else checks.whole("k_max", k_max)
+        return cls(grid.L, check_window(window, grid.n, grid.L), last)
+
+    def __call__(self, integrator: Integrator) -> Counts:
+        """Return the counts of the present state."""
+        found = local(integrator.state()[1], self.L, self.window)
+        return np.bincount(np.minimum(found, self.k_max), minlength=self.k_max + 1)
+
+
+def statistics(result: xr.Dataset, counts: str, prefix: str = "") -> dict[str, xr.DataArray]:
+    """Return the density over k, its mean and s.d., and the mean's error across runs."""
+    runs = result["finished_runs"].where(result["finished_runs"] > 0)
+    n, k = result.attrs["n"], result["k"]
+    density = result[counts].sum("run") / (n * runs)  # unfinished runs have no counts
+    mean = (density * k).sum("k", skipna=False)
+    run_means = xr.dot(result[counts], k.astype(np.int32), dim="k") / n
+    scatter = ((run_means - mean).where(finished(result)) ** 2).sum("run")
+    columns = {
+        "density": density,
+        "mean_wave_number": mean,
+        "std_wave_number": np.sqrt((density * (k - mean) ** 2).sum("k", skipna=False)),
+        "mean_error": np.sqrt(scatter / (runs * (runs - 1)).where(runs > 1)),
+    }
+    return {
+        prefix + name: xr.DataArray(column).drop_attrs(deep=False)
+        for name, column in columns.items()
+    }
+
+
+def warn_of_overflow(density: xr.DataArray) -> None:
+    """Warn if the last bin, which holds every larger k too, is far from empty."""
+    if (share := float(density.isel(k=-1).fillna(0).max())) > _NOTABLE_OVERFLOW:
+        warn(
+            f"{share:.0%} of the local wave numbers are k_max={int(density['k'][-1])} or more, "
+            "and are counted as k_max: raise k_max"
+        )
+
+
+def permutation_p_value(first: Counts, second: Counts) -> float:
+    """Test whether two sets of per-run histograms, each (runs, k), come from one distribution.
+
+    The statistic is the area between the two mean cumulative distributions. Whole runs
+    are permuted, since the points of one run are correlated.
+    """
+    cumulative = np.cumsum(np.concatenate([first, second]), axis=1, dtype=np.int64)
+    signs = np.repeat([1, -1], len(first))
+    observed = np.abs(signs @ cumulative).sum()
+    shuffler = np.random.default_rng(0)  # fixed, so that the p-value is a function of the data
+    larger = sum(
+        np.abs(shuffler.permutation(signs) @ cumulative).sum() >= observed
+        for _ in range(_PERMUTATIONS)
+    )
+    return float((1 + larger) / (1 + _PERMUTATIONS))

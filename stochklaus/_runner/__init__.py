@@ -1,0 +1,1 @@
+"""The ensemble runner: tasks, seeds, workers, progress, saving and resuming."""

@@ -1,0 +1,162 @@
+"""Running a sweep to its end, from whatever a file already holds."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stochklaus._files import journal, settings
+from stochklaus._files.lock import claimed
+from stochklaus._files.netcdf import write_result
+from stochklaus._model import checks
+from stochklaus._model.labels import labelled
+from stochklaus._model.problems import BlowUpError, warn
+from stochklaus._model.progress import progress_bar
+from stochklaus._model.seeds import Rng, fingerprint, resolve_seed, seed_attribute
+from stochklaus._runner import store
+from stochklaus._runner.batches import Outcome, Piece, Trial, failed_records
+from stochklaus._runner.dispatch import check_pool, dispatch
+from stochklaus._runner.table import Array, Shape, Status, Table
+
+Summary = Callable[[xr.Dataset], xr.Dataset]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A sweep, as an experiment describes it.
+
+    `prepare` turns the values of a cell into its trial, once, on the driver. If it
+    raises ValueError or RuntimeError, the cell's runs fail. A run's stream depends on
+    the cell's values and on the attributes named in `identity`. `asked` may pick
+    among the cells.
+    """
+
+    shape: Shape
+    attrs: dict[str, Any]
+    identity: tuple[str, ...]
+    prepare: Callable[[dict[str, Any]], Trial]
+    summarize: Summary
+    asked: Array | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The caller's choices, none of which but `rng` changes a result."""
+
+    rng: Rng
+    workers: int | None
+    executor: Any
+    out: str | os.PathLike[str] | None
+    overwrite: bool
+    progress: bool | None
+
+
+def result_of(table: Table, summarize: Summary) -> xr.Dataset:
+    """Return the runs of `table` with their statistics."""
+    return labelled(summarize(table.to_dataset()))
+
+
+def _compute(job: Job, table: Table, options: Options, log: journal.Journal | None) -> None:
+    record_type = table.shape.record_type()
+    fixed = {name: table.attrs[name] for name in job.identity if name in table.attrs}
+    pending = table.count(Status.PENDING)
+    done = table.count(Status.FINISHED, Status.FAILED)
+
+    def receive(outcome: Outcome) -> None:
+        nonlocal done
+        reasons = {index: str(error) for index, error in outcome.errors.items()}
+        if log is not None:
+            store.append_runs(log, outcome.records, reasons)
+        table.enter(outcome.records, reasons)
+        done += outcome.records.size
+        bar.reach(done)
+
+    def pieces() -> Iterator[Piece]:
+        for cell, offset, runs in table.pending():
+            try:
+                trial = job.prepare(cell)
+            except (ValueError, RuntimeError) as error:
+                errors: dict[int, Exception] = dict.fromkeys((offset + runs).tolist(), error)
+                receive(Outcome(failed_records(record_type, offset + runs), errors, 0.0))
+            else:
+                yield Piece(trial, fingerprint(fixed | cell), offset, runs)
+
+    with progress_bar(options.progress, done + pending, "run") as bar:
+        bar.skip(done)
+        dispatch(
+            pieces(),
+            pending,
+            int(table.attrs["seed"]),
+            record_type,
+            receive,
+            workers=options.workers,
+            executor=options.executor,
+        )
+
+
+def _raise_if_all_failed(table: Table) -> None:
+    if table.reasons and not table.count(Status.FINISHED):
+        reason = table.reasons[min(table.reasons)]
+        raise BlowUpError(reason) if reason.startswith("the run blew up") else ValueError(reason)
+
+
+def _compute_in_file(job: Job, table: Table, options: Options, path: Path) -> xr.Dataset:
+    unseeded = ["seed"] if options.rng is None else []
+    if options.overwrite:
+        settings.clear(path, table.attrs, [*unseeded, *table.shape.axes])
+    stored = store.read_table(path, table.attrs)
+    partial = journal.journal_path(path)
+    if stored is not None:
+        free = [*unseeded, *table.shape.axes, *stored.shape.axes]
+        settings.require_same(path, stored.attrs, table.attrs, free)
+        if unseeded:
+            table.attrs["seed"] = stored.attrs["seed"]
+        table.union_shape(stored).check_size()
+        table.absorb(stored, only_asked=True)
+    if table.count(Status.PENDING):
+        if not partial.exists():
+            journal.write_whole(
+                partial, (journal.HEADER, store.encode_header(table, options.overwrite))
+            )
+        with closing(journal.Journal(partial)) as log:
+            log.append(journal.HEADER, store.encode_header(table, options.overwrite))
+            _compute(job, table, options, log)
+    result = result_of(table, job.summarize)
+    if partial.exists():
+        whole = table if stored is None else table.joined(stored)
+        if whole.count(Status.FINISHED):
+            write_result(result if whole is table else result_of(whole, job.summarize), path)
+        settings.remove_unfinished(path)
+    return result
+
+
+def run_ensemble(job: Job, options: Options) -> xr.Dataset:
+    """Do every run of `job` that is not yet done, and return the summarized result.
+
+    The result holds what was asked for. The file also keeps whatever it held before.
+    """
+    check_pool(options.workers, options.executor)
+    checks.flag("overwrite", options.overwrite)
+    attrs = {name: value for name, value in job.attrs.items() if name not in job.shape.axes}
+    table = Table(job.shape, attrs | {"seed": seed_attribute(resolve_seed(options.rng))})
+    table.status[... if job.asked is None else job.asked] = Status.PENDING
+    if options.out is None:
+        _compute(job, table, options, None)
+        result = result_of(table, job.summarize)
+    else:
+        with claimed(options.out) as path:
+            result = _compute_in_file(job, table, options, path)
+    _raise_if_all_failed(table)
+    if table.reasons:
+        commonest, _ = Counter(text for _, text in sorted(table.reasons.items())).most_common(1)[0]
+        warn(
+            f"{len(table.reasons)} of {np.count_nonzero(table.status)} runs failed and are left "
+            f"out of the statistics (see failed_runs and failure_reason); for example: {commonest}"
+        )
+    return result
