@@ -1,0 +1,1 @@
+"""Readers of the states, transects and rainfall that users bring."""
