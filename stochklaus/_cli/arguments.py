@@ -1,0 +1,73 @@
+"""From parsed flags to the library's arguments."""
+
+import itertools
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from stochklaus._model.parameters import MODEL_FIELDS, Grid, Klausmeier, Scheme, fast_settings
+
+DEFAULT_A = 2.0
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Return those of the flags `names` that were set."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def model_and_sweep(args: Namespace) -> tuple[Klausmeier, dict[str, list[float]]]:
+    """Return the model, and the flags that have several values."""
+    flags = given(args, *MODEL_FIELDS)
+    lists = {name: value if isinstance(value, list) else [value] for name, value in flags.items()}
+    model = Klausmeier(**{"a": DEFAULT_A} | {name: value[0] for name, value in lists.items()})
+    return model, {name: value for name, value in lists.items() if len(value) > 1}
+
+
+def numerics(args: Namespace) -> dict[str, Any]:
+    """Return the grid and the scheme. Flags that are set win over --fast."""
+    base: dict[str, Any] = {"grid": Grid(), "scheme": Scheme()}
+    if args.fast:
+        base = fast_settings(**given(args, "L"))
+    scheme = given(args, "dt", "sampler", "normalize_noise", "uptake")
+    return {
+        "grid": Grid(**asdict(base["grid"]) | given(args, "n", "L")),
+        "scheme": Scheme(**asdict(base["scheme"]) | scheme),
+    }
+
+
+def output(args: Namespace) -> dict[str, Any]:
+    """Return `out` and `overwrite`. Without --out, pick a name that no file has, and print it."""
+    if args.out is None:
+        taken = {name.partition(".")[0] for name in os.listdir()}
+        names = (f"{args.command}-{number}" for number in itertools.count(1))
+        args.out = next(name for name in names if name not in taken) + ".nc"
+        print(f"Saving to {args.out}", flush=True)
+    return {"out": args.out, "overwrite": args.overwrite}
+
+
+def picture_path(out: str) -> Path:
+    """Return where the picture of the result `out` goes."""
+    path = Path(out).expanduser()
+    name = path.name.removesuffix(".partial").removesuffix(".nc")
+    return path.with_name(name + ".png")
+
+
+@contextmanager
+def machines(args: Namespace) -> Iterator[dict[str, Any]]:
+    """Yield the arguments that say where runs go, connected to Dask if that is asked for."""
+    options = given(args, "workers", "progress")
+    if args.scheduler is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError(
+            "--scheduler needs Dask: install stochklaus with the extra [dask]"
+        ) from error
+    with Client(args.scheduler, set_as_default=False) as client:
+        yield options | {"executor": client}

@@ -1,0 +1,175 @@
+"""The commands and their flags. A flag left out takes the library's default."""
+
+import argparse
+import re
+from decimal import Decimal, InvalidOperation
+from typing import Any, NoReturn
+
+from stochklaus._version import __version__
+
+_LONGEST_RANGE = 1_000_000
+_RANGES = "Flags marked * take a list (1,1.5,2) or an inclusive range (23:38, 1.5:2.5:0.05)."
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation would break as soon as a later flag shared its first letters.
+        super().__init__(**options, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-3 and -1:1 are values
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"stochklaus: error: {message} (see {self.prog} --help)\n")
+
+
+def values(text: str) -> list[float]:
+    """Parse numbers and inclusive ranges, in decimal, so that 1.5:2:0.05 holds exactly 1.65."""
+    found: list[float] = []
+    for part in text.split(","):
+        try:
+            numbers = [Decimal(piece) for piece in part.split(":")]
+            if len(numbers) == 1:
+                found.append(float(numbers[0]))
+                continue
+            first, last, step = [*numbers, Decimal(1)] if len(numbers) == 2 else numbers
+            count = int((last - first) / step) + 1 if (last - first) / step >= 0 else 0
+        except (InvalidOperation, ArithmeticError, ValueError):
+            count = 0
+        if not 0 < count <= _LONGEST_RANGE:
+            raise argparse.ArgumentTypeError(
+                f"expected a number, a list, or a range FIRST:LAST[:STEP] of 1 to "
+                f"{_LONGEST_RANGE:,} values, got {text!r}"
+            )
+        found += [float(first + index * step) for index in range(count)]
+    return found
+
+
+def _wave_numbers(text: str) -> list[float] | str:
+    return text if text == "balloon" else values(text)
+
+
+def _add(group: Any, kind: Any, **flags: str) -> None:
+    for name, text in flags.items():
+        option = "--" + name.replace("_", "-")
+        if kind is bool:
+            group.add_argument(option, action="store_true", help=text)
+        else:
+            group.add_argument(option, type=kind, help="* " * (kind is values) + text)
+
+
+def _switch(group: Any, name: str, text: str) -> None:
+    group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
+
+
+def _output(parser: _Parser) -> None:
+    group = parser.add_argument_group("output")
+    _add(group, str, out="the NetCDF file; the picture goes beside it (default: a fresh name)")
+    _add(group, bool, overwrite="replace whatever else the file holds")
+    _switch(group, "--plot", "write the picture (default: yes)")
+
+
+def _dynamics(parser: _Parser, kind: Any) -> None:
+    parser.set_defaults(resumable=True)
+    model = parser.add_argument_group("model")
+    _add(model, kind, a="rainfall (2)", sigma="noise strength (0)", m="mortality (0.45)")
+    _add(model, kind, d="water diffusion (500)", xi="correlation length (0.1)", slope="slope (0)")
+    numerics = parser.add_argument_group("numerics")
+    _add(numerics, int, n="grid points (4096)", seed="the seed (default: drawn, and recorded)")
+    _add(numerics, float, L="half the domain's length (250)", dt="time step (0.02)")
+    _add(numerics, str, sampler="auto, stencil or fft", uptake="explicit or stabilized")
+    _switch(numerics, "--normalize-noise", "keep the noise's strength on any grid (default: yes)")
+    _add(numerics, bool, fast="a coarser n and dt; docs/accuracy.md gives their error")
+    _output(parser)
+    _switch(parser, "--progress", "show a progress bar (default: in a terminal)")
+
+
+def _machines(parser: _Parser) -> None:
+    _add(parser, int, workers="threads (default: all usable cores)")
+    _add(parser, str, scheduler="the address of a Dask scheduler to run on")
+
+
+def _ensemble(parser: _Parser, runs: int) -> None:
+    parser.epilog = _RANGES
+    parser.add_argument("--runs", type=int, default=runs, help=f"runs for each cell ({runs})")
+    _dynamics(parser, values)
+    _machines(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command `stochklaus`."""
+    parser = _Parser(prog="stochklaus", description="The stochastic Klausmeier model.")
+    parser.add_argument("--version", action="version", version=f"stochklaus {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> _Parser:
+        return commands.add_parser(name, help=text, description=text)
+
+    one = command("simulate", "one run, with a space-time picture")
+    one.add_argument("--t-end", type=float, default=500.0, help="length of the run (500)")
+    _add(one, float, save_every="time between frames (1)")
+    start = one.add_mutually_exclusive_group()
+    _add(start, int, k="start on the pattern with k pulses (default: the uniform state)")
+    _add(start, float, perturbation="relative noise on the uniform start (0.01)")
+    _add(start, str, start="start on the state in this file; --n resamples it")
+    _add(one, str, rainfall="a table of t and a, in place of --a")
+    _dynamics(one, float)
+
+    one = command("exit-times", "how long periodic patterns keep their pulses")
+    one.add_argument(
+        "--k", type=_wave_numbers, default="balloon", help="* wave numbers (default: balloon)"
+    )
+    _add(one, int, margin="unstable k to add on each side of the balloon (2)")
+    _add(one, float, t_max="censor runs at this time (1e4)", check_every="time between counts (4)")
+    _add(one, float, hold="how long a change of count must last (0)")
+    _ensemble(one, 50)
+
+    one = command("balloon", "the Busse balloon and the most unstable mode")
+    one.epilog = _RANGES
+    _add(one, values, a="rainfall (default: the whole balloon)")
+    _add(one, float, m="mortality (0.45)", d="water diffusion (500)", slope="slope (0)")
+    _add(one, float, L="k counts the wavelengths in 2L (250)")
+    _output(one)
+
+    one = command("selection", "the wave numbers that the perturbed uniform state settles on")
+    _add(one, float, t_end="length of a run (5000)", perturbation="noise on the start (0.01)")
+    _ensemble(one, 50)
+
+    one = command("stationary", "the stationary distribution of local wave numbers")
+    _add(one, float, t_end="length of a run (2500)", perturbation="noise on the start (0.01)")
+    _add(one, float, window="window of the local wave number (50)")
+    _add(one, int, k_max="the last bin (0.4 L)")
+    one.add_argument(
+        "--check",
+        nargs="?",
+        const=True,
+        type=int,
+        metavar="K",
+        help="compare with runs from the pattern with K pulses (default: the fewest stable)",
+    )
+    _ensemble(one, 50)
+
+    one = command("classify", "the pulse number and wave numbers of a run, a state or a transect")
+    one.add_argument("file", help="NetCDF, .npy, .npz, .mat or a text table")
+    _add(one, float, L="half the length, for a file without x", width="smoothing width (7.8125)")
+    _add(one, float, prominence="least prominence (0.3)", window="local window (50)")
+    _add(one, int, median="frames in a moving median of the pulse number (1)")
+    _switch(one, "--periodic", "whether the ends meet (default: yes)")
+    _add(one, str, out="also write the result to this NetCDF file")
+    _add(one, bool, overwrite="replace whatever else that file holds")
+
+    one = command("plot", "draw any result file, finished or not")
+    one.add_argument("file")
+    _add(one, str, out="the picture (default: FILE with .png)")
+
+    one = command("reproduce", "the figures of the paper, and a table of its claims")
+    one.set_defaults(resumable=True)
+    one.add_argument("figures", nargs="*", metavar="FIGURE", help="1 to 10, A.1 to A.4 (all)")
+    _add(one, bool, quick="smaller samples, in a few minutes")
+    _add(one, str, out="the folder (figures, or figures-quick)")
+    _add(one, int, seed="the seed (1)")
+    _add(one, bool, overwrite="replace data made with other settings")
+    _switch(one, "--progress", "show progress bars (default: in a terminal)")
+    _machines(one)
+
+    one = command("info", "this installation, or what a result file holds")
+    one.add_argument("file", nargs="?")
+    return parser

@@ -1,0 +1,48 @@
+"""The fitting plot for any result."""
+
+from collections.abc import Callable
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from stochklaus._model import checks
+from stochklaus._model.parameters import MODEL_FIELDS
+from stochklaus.plot._distributions import distribution, wave_number_density
+from stochklaus.plot._exits import exit_time_fit, exit_time_map, exit_times
+from stochklaus.plot._runs import classification, space_time, state
+from stochklaus.plot._stability import balloon, spectrum
+
+
+def sweep_dims(data: xr.Dataset) -> list[str]:
+    """Return the swept parameters of an experiment that have several values."""
+    dims = data["status"].dims if "status" in data else ()
+    return [str(dim) for dim in dims if dim in MODEL_FIELDS and data.sizes[dim] > 1]
+
+
+def result(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw any result of this package with the plot that suits it.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        Swept over one parameter at most.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    over_time = "t" in checks.instance("result", result, xr.Dataset).dims
+    plots: dict[str, Callable[[xr.Dataset, Axes | None], Axes]] = {
+        "v": space_time if over_time else state,
+        "pulse_number": classification,
+        "k_min": balloon,
+        "growth_rate": spectrum,
+        "fitted": exit_time_fit,
+        "mean_exit_time": exit_time_map if sweep_dims(result) else exit_times,
+        "density": wave_number_density if over_time else distribution,
+    }
+    for variable, plot in plots.items():
+        if variable in result:
+            return plot(result, ax)
+    raise ValueError(f"there is no plot for a result with {list(result.data_vars)}")

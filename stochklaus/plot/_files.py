@@ -1,0 +1,33 @@
+"""Pictures as files, made without a screen and without pyplot's global state."""
+
+import itertools
+import math
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from stochklaus.plot._any import result as draw
+from stochklaus.plot._any import sweep_dims
+from stochklaus.plot._common import symbol
+
+_MOST_PANELS = 64
+
+
+def save_picture(result: xr.Dataset, path: Path) -> None:
+    """Draw `result` to `path`, with a panel for each cell that one plot cannot hold."""
+    dims = sorted(sweep_dims(result), key=lambda dim: dim != "a")
+    panel_dims = dims if "t" in result.dims else dims[1:]
+    cells = list(itertools.product(*(result[dim].values for dim in panel_dims)))
+    shown = cells[:: math.ceil(len(cells) / _MOST_PANELS)]
+    columns = math.ceil(math.sqrt(len(shown)))
+    rows = math.ceil(len(shown) / columns)
+    figure = Figure(figsize=(6.4 * columns, 4.4 * rows), layout="constrained")
+    for number, values in enumerate(shown, 1):
+        cell = dict(zip(panel_dims, values, strict=True))
+        ax = draw(result.sel(cell), figure.add_subplot(rows, columns, number))
+        others = [f"${symbol(dim)} = {cell[dim]:g}$" for dim in cell if dim in ("m", "d", "xi")]
+        ax.set_title(", ".join(filter(None, [ax.get_title(), *others])))
+    if len(shown) < len(cells):
+        figure.suptitle(f"{len(shown)} of {len(cells)} cells")
+    figure.savefig(path, dpi=130)

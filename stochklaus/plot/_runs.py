@@ -1,0 +1,131 @@
+"""Plots of states and single runs."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from stochklaus._classifiers.wave_numbers import WINDOW, local_wave_number
+from stochklaus.plot._common import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    axes_for,
+    colour_map,
+    label,
+    reduced,
+    title,
+    whole_ticks,
+)
+
+_MOST_PIXELS = 1500
+
+
+def _thinned(run: xr.Dataset) -> xr.Dataset:
+    run = reduced(run, "v", {"t", "x"})
+    return run.isel(t=slice(None, None, run.sizes["t"] // _MOST_PIXELS + 1))
+
+
+def state(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the biomass of a state, and its water on a second axis.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A state.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    result, ax = reduced(result, "v", {"x"}), axes_for(ax)
+    ax.plot(result["x"], result["v"], color=GREEN)
+    ax.set(xlabel=label("x"), title=title(result))
+    ax.set_ylabel(label("v"), color=GREEN)
+    if "u" in result:
+        water = ax.twinx()
+        water.plot(result["x"], result["u"], color=BLUE, linewidth=0.8)
+        water.set_ylabel(label("u"), color=BLUE)
+    return ax
+
+
+def space_time(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the biomass of a run over x and t.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `simulate`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    run, ax = _thinned(result), axes_for(ax)
+    v = run["v"].isel(x=slice(None, None, run.sizes["x"] // (2 * _MOST_PIXELS) + 1)).compute()
+    # A few spikes must not use up the colours.
+    top = float(np.quantile(v, 0.999)) if v.size else 1.0
+    mesh = colour_map(ax, v, "x", "t", label("v"), cmap="viridis", vmin=0, vmax=top or 1.0)
+    if mesh.colorbar is not None and v.size and float(v.max()) > 1.05 * top:
+        mesh.colorbar.set_label(f"{label('v')} (up to {float(v.max()):.3g})")
+    ax.set_title(title(result))
+    return ax
+
+
+def local_wave_numbers(
+    result: xr.Dataset, ax: Axes | None = None, *, window: float = WINDOW
+) -> Axes:
+    """Draw the `local_wave_number` of a run over x and t.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `simulate`.
+    ax : matplotlib.axes.Axes, optional
+    window : float
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    found, ax = local_wave_number(_thinned(result)["v"], window=window), axes_for(ax)
+    low, high = int(found.min()), int(found.max())
+    colours = colormaps["viridis"].resampled(high - low + 1)
+    style = {"cmap": colours, "vmin": low - 0.5, "vmax": high + 0.5, "ticks": whole_ticks()}
+    colour_map(ax, found, "x", "t", "local wave number", **style)
+    ax.set_title(title(result))
+    return ax
+
+
+def classification(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the pulse number and the predominant and typical wave numbers over time.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `classify`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if "t" not in result.dims and "pulse_number" in result:
+        result = result.drop_vars("t", errors="ignore").expand_dims(t=[0.0])
+    result, ax = reduced(result, "pulse_number", {"t"}), axes_for(ax)
+    marker = "o" if result.sizes["t"] == 1 else ""
+    for name, colour, width in (
+        ("predominant_wave_number", BLUE, 4.0),
+        ("pulse_number", ORANGE, 2.2),
+        ("typical_wave_number", "black", 0.8),
+    ):
+        style: dict[str, Any] = {"color": colour, "linewidth": width, "marker": marker, "markersize": 3 * width}
+        ax.step(result["t"], result[name], where="post", label=name.replace("_", " "), **style)
+    ax.set(xlabel=label("t"), ylabel="number in the domain", title=title(result))
+    ax.yaxis.set_major_locator(whole_ticks())
+    ax.legend()
+    return ax

@@ -1,0 +1,146 @@
+"""Plots of the Busse balloon and of spectra."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+
+from stochklaus._classifiers.classify import classify
+from stochklaus._model.parameters import Grid
+from stochklaus._patterns.balloon import busse_balloon
+from stochklaus.plot._common import BLUE, GREEN, RED, axes_for, label, model_of, reduced, title
+
+_HALO = [withStroke(linewidth=3, foreground="white")]
+
+
+def _outline(ax: Axes, result: xr.Dataset, with_mode: bool = True) -> None:
+    """Draw the edges, closed wherever the result shows the balloon to end."""
+    result = result.sortby("a")
+    stable = result.dropna("a", subset=["k_max"])
+    a, low, high = (stable[name].values for name in ("a", "k_min", "k_max"))
+    gap = np.full(1, np.nan)
+    at_tip = a.size and a[-1] > 0.999 * result.attrs["turing_a"]
+    right = [] if at_tip or result["k_max"][-1].isnull() else [gap]
+    left = [slice(0, 1)] if result["k_max"][0].isnull() else []
+    xs = np.concatenate([a, *right, a[::-1], *(a[first] for first in left)])
+    ks = np.concatenate([low, *right, high[::-1], *(low[first] for first in left)])
+    marker = "_" if a.size == 1 else ""
+    ax.plot(xs, ks, color=RED, marker=marker, label="Busse balloon", path_effects=_HALO)
+    if with_mode:
+        mode = result["most_unstable_mode"]
+        ax.plot(mode["a"], mode, "--", color=GREEN, label="most unstable mode", path_effects=_HALO)
+
+
+def overlay(ax: Axes, result: xr.Dataset, given: xr.Dataset | bool, with_mode: bool = True) -> None:
+    """Draw the balloon over a plot of a and k, within that plot's limits."""
+    model = model_of(result)
+    if given is True and model is not None:
+        try:
+            given = busse_balloon(model, grid=Grid(L=result.attrs["L"]))
+        except (ValueError, RuntimeError):  # this model has no balloon to draw
+            return
+    if isinstance(given, xr.Dataset):
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        _outline(ax, given, with_mode)
+        ax.set(**limits)
+
+
+def balloon(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the Busse balloon and the most unstable mode, and mark edges that are no sidebands.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `busse_balloon`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if "k_min" not in result:
+        raise ValueError(f"this plot needs a result with k_min, got {list(result.data_vars)}")
+    result, ax = result.sortby("a"), axes_for(ax)
+    ax.fill_between(
+        result["a"], result["k_min"], result["k_max"], color=RED, alpha=0.1, linewidth=0
+    )
+    _outline(ax, result)
+    a = np.tile(result["a"], 2)
+    k = np.append(result["k_min"], result["k_max"])
+    causes = np.append(result["lower_edge"], result["upper_edge"])
+    markers = {"fold": "s", "Hopf": "o", "period doubling": "^", "search limit": "x"}
+    for cause, marker in markers.items():
+        if (found := causes == cause).any():
+            ax.plot(a[found], k[found], marker, color="black", markersize=3, label=cause)
+    shown = f"$m = {result.attrs['m']:g}$, $d = {result.attrs['d']:g}$, $L = {result.attrs['L']:g}$"
+    ax.set(
+        xlabel=label("a"), ylabel=label("k"), title=", ".join(filter(None, [shown, title(result)]))
+    )
+    ax.set_ylim(bottom=0)
+    ax.legend(loc="lower right")
+    return ax
+
+
+def balloon_path(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    balloon: xr.Dataset | bool = True,
+    name: str | None = None,
+) -> Axes:
+    """Draw the path that a run with changing rainfall takes through the balloon.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A run or its `classify`, whose pulse number is drawn; or a
+        `wave_number_density`, whose mean is drawn.
+    ax : matplotlib.axes.Axes, optional
+    balloon : xarray.Dataset or bool
+        A `busse_balloon` to draw, or whether to compute one.
+    name : str, optional
+        The path's entry in the legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if "rainfall_t" not in result.attrs:
+        raise ValueError("this plot needs a result whose a is a Rainfall")
+    data = classify(result) if "v" in result else result
+    variable = "pulse_number" if "pulse_number" in data else "mean_wave_number"
+    data, ax = reduced(data, variable, {"t"}), axes_for(ax)
+    times, values = (np.atleast_1d(result.attrs[key]) for key in ("rainfall_t", "rainfall_values"))
+    a = np.interp(data["t"], times, values)
+    colour = (BLUE, "black", GREEN)[sum(line.get_gid() == "path" for line in ax.lines) % 3]
+    ax.plot(a, data[variable], color=colour, linewidth=1, label=name or title(result), gid="path")
+    ax.plot(a[:1], data[variable][:1], "o", color=colour)
+    ax.set(xlabel=label("a"), ylabel=variable.replace("_", " "), ylim=(0, None))
+    if not any(line.get_label() == "Busse balloon" for line in ax.lines):
+        overlay(ax, result, balloon, with_mode=False)
+    ax.autoscale(axis="y")
+    ax.legend(loc="lower right")
+    return ax
+
+
+def spectrum(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw a Bloch spectrum in the complex plane, coloured by phase.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `pattern_spectrum`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    result, ax = reduced(result, "growth_rate", {"phase", "mode"}), axes_for(ax)
+    phases = result["phase"].broadcast_like(result["growth_rate"])
+    ax.axvline(0, color="black", linewidth=0.6)
+    points = ax.scatter(result["growth_rate"], result["frequency"], c=phases, s=10, cmap="viridis")
+    ax.figure.colorbar(points, ax=ax, label="Bloch phase")
+    heading = f"{title(result)}, $k = {result.attrs['k']:g}$"
+    ax.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$", title=heading)
+    return ax
