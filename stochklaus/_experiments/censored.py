@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaincinv, stdtrit
+from scipy.special import gammaincinv
 
 from stochklaus._model.checks import Floats
 
@@ -35,9 +35,10 @@ def censored_mean(times: Floats, exited: NDArray[np.bool_], used: NDArray[np.boo
         degrees = exits - 1 + _PRIOR_EXITS
         spread = (squares + _PRIOR_EXITS) / degrees  # the squared coefficient of variation
         censoring = exits < runs
-        # The spread is itself estimated: widen it as Student's t does.
-        widening = (stdtrit(degrees, 0.975) / 1.96) ** 2
-        spread = np.where(censoring, np.maximum(spread, 1), spread * np.minimum(widening, 1.25))
+        # A small sample of skewed times understates its spread. This allowance was set by
+        # simulation, to give 95% coverage on exponential times from 5 runs up.
+        allowance = 1 + 6 / (runs + 6)
+        spread = np.where(censoring, np.maximum(spread, 1), spread * allowance)
         shape = exits / spread
         low = mean * shape / gammaincinv(shape + censoring, 0.975)
         high = mean * shape / gammaincinv(shape, 0.025)

@@ -34,7 +34,11 @@ def sweep_axes(model: Klausmeier, sweep: Sweep, grid: Grid, scheme: Scheme) -> d
         listed = checks.distinct_values(f"sweep[{name!r}]", values)
         axes[name] = np.array([checks.finite(name, value) for value in listed])
         replace(model, **{name: axes[name].min()})  # every rule for a field is a lower bound
-    extremes: dict[str, Any] = {"xi": np.max, "d": np.min, "slope": lambda values: np.abs(values).max()}
+    extremes: dict[str, Any] = {
+        "xi": np.max,
+        "d": np.min,
+        "slope": lambda values: np.abs(values).max(),
+    }
     hardest = {name: pick(axes[name]) for name, pick in extremes.items() if name in axes}
     check_scheme(replace(model, **hardest), grid, scheme)
     return axes

@@ -3,11 +3,12 @@
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from stochklaus._version import FORMAT_VERSION
 
@@ -49,7 +50,9 @@ def to_bytes(result: xr.Dataset) -> memoryview:
         if variable.dtype.kind in "iufb"
     }
     buffer = io.BytesIO()
-    result.drop_encoding().to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    # to_netcdf would ask a running Dask scheduler for a lock on this private buffer.
+    with closing(H5NetCDFStore.open(buffer, mode="w", lock=False)) as store:
+        result.drop_encoding().dump_to_store(store, encoding=encoding)
     return buffer.getbuffer()
 
 

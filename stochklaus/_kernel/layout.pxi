@@ -120,8 +120,11 @@ cdef class Workspace:
     cdef void* allocate(self, Py_ssize_t size) except NULL:
         cdef bytearray block = bytearray(size + CACHE_LINE - 1)
         cdef char* start = block
+        cdef size_t skipped = (-<size_t>start) % CACHE_LINE
         self.blocks.append(block)
-        return start + (-<size_t>start) % CACHE_LINE
+        fence_off(start, skipped)
+        fence_off(start + skipped + size, CACHE_LINE - 1 - skipped)
+        return start + skipped
 
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*>self.allocate(count * sizeof(double))

@@ -38,6 +38,7 @@ cdef extern from "vectors.h" nogil:
     i32x as_signed(u32x x)
 
     void prefetch(const void* p)
+    void fence_off(const void* p, size_t size)
     uint64_t flush_subnormals()
     void restore_float_mode(uint64_t mode)
     bint cpu_has_avx2()

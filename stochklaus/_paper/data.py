@@ -118,7 +118,10 @@ class Data:
     def selection(self, figure: str) -> xr.Dataset:
         """Figure 1, or its slice in Figure 10."""
         sweep = {"a": self._rainfalls(0.9, 2.85)} if figure == "1" else None
-        options: dict[str, Any] = {"runs": (200, 6 if sweep else 20), "sweep": sweep} | _DISTRIBUTIONS
+        options: dict[str, Any] = {
+            "runs": (200, 6 if sweep else 20),
+            "sweep": sweep,
+        } | _DISTRIBUTIONS
         return self._ensemble(
             f"{figure}-selection", selected_wave_numbers, Klausmeier(2), **options
         )
@@ -128,7 +131,11 @@ class Data:
         sigma, t_end, runs = {"6": (0.2, 3000, 50), "A.1": (0.25, 1e4, 25), "A.2": (0.2, 1e4, 25)}[
             figure
         ]
-        options: dict[str, Any] = {"runs": (runs, 6), "save_every": t_end / 100, "perturbation": 0} | _DISTRIBUTIONS
+        options: dict[str, Any] = {
+            "runs": (runs, 6),
+            "save_every": t_end / 100,
+            "perturbation": 0,
+        } | _DISTRIBUTIONS
         model = Klausmeier(1.5, sigma)
         return self._ensemble(
             f"{figure}-from-{start}", wave_number_density, model, start, t_end, **options
@@ -136,7 +143,9 @@ class Data:
 
     def exit_map(self) -> xr.Dataset:
         """Figure 7."""
-        options: dict[str, Any] = {"sweep": {"a": self._rainfalls(0.4, 2.85)}} | _EVERY_PATTERN | _EXITS
+        options: dict[str, Any] = (
+            {"sweep": {"a": self._rainfalls(0.4, 2.85)}} | _EVERY_PATTERN | _EXITS
+        )
         return self._ensemble("7", exit_times, Klausmeier(2, 0.2), runs=(25, 2), **options)
 
     def exit_slices(self) -> xr.Dataset:
@@ -161,5 +170,9 @@ class Data:
             "9b": (0.2, {"a": self._rainfalls(2.5, 2.85)}),
             "10c": (0.2, None),
         }[panel]
-        options: dict[str, Any] = {"runs": (100, 8), "sweep": sweep, "perturbation": 0} | _DISTRIBUTIONS
+        options: dict[str, Any] = {
+            "runs": (100, 8),
+            "sweep": sweep,
+            "perturbation": 0,
+        } | _DISTRIBUTIONS
         return self._ensemble(panel, stationary_distribution, Klausmeier(2, sigma), **options)

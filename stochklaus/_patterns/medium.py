@@ -53,7 +53,8 @@ class Medium:
         Pulses that far apart act as isolated ones, unless the second limit, which
         bounds the number of modes, is the shorter.
         """
-        return 2 * math.pi / min(ISOLATED * self.reach, 250 / math.sqrt(self.m))
+        sharpening = min(1 + abs(self.slope) / (4 * math.sqrt(self.d)), 3)  # of a pulse's front
+        return 2 * math.pi / min(ISOLATED * self.reach, 250 / math.sqrt(self.m) / sharpening)
 
     @property
     def smallest_is_isolated(self) -> bool:

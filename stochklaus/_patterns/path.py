@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from stochklaus._model.checks import Floats
 from stochklaus._patterns.wave import (
     AMPLITUDE,
+    HEAD,
     ContinuationError,
     Wave,
     length,
@@ -52,17 +53,33 @@ class Path:
     def _progress(self, wave: Wave) -> float:
         return float(self.sense * wave.vector[self.free])
 
-    def _correct(self, base: Point, step: float, bend: Floats | None = None) -> Wave | None:
-        guess = base.wave.moved(step * base.direction)
-        if bend is not None:
-            guess = Wave(guess.medium, resized(guess.vector, bend.size) + step**2 * bend)
-        return newton(guess, self.free, metric(base.wave) * base.direction)
+    def _correct(self, base: Point, guess: Wave, step: float) -> Wave | None:
+        """Correct `guess` across the direction at `base`, unless that takes it far."""
+        wave = newton(guess, self.free, metric(base.wave) * base.direction)
+        if wave is None or length(wave, wave.vector - guess.vector) > 0.2 * step + 10 * _TAIL:
+            return None
+        return wave
+
+    def _walk(self, base: Point, modes: int, step: float, parts: int) -> Wave | None:
+        """Cover `step` in small parts, for where another branch runs close by."""
+        normal = resized(metric(base.wave) * base.direction, HEAD + 2 * (modes + 1))
+        wave: Wave | None = base.wave.with_modes(modes)
+        for _ in range(parts):
+            if wave is not None:
+                heading = tangent(wave, self.free, base.direction)
+                guess = wave.moved(heading * step / parts / (normal @ heading))
+                wave = self._correct(base, guess, step / parts)
+        return wave
 
     def _between(self, base: Point, after: Point, step: float) -> Wave:
         """Return the wave at arclength `step` on the way from `base` to `after`."""
-        straight = base.wave.vector + after.step * base.direction
-        bend = (after.wave.vector - resized(straight, after.wave.vector.size)) / after.step**2
-        wave = self._correct(base, step, bend)
+        size = after.wave.vector.size
+        start, direction = resized(base.wave.vector, size), resized(base.direction, size)
+        bend = after.wave.vector - start - after.step * direction
+        guess = start + step * direction + (step / after.step) ** 2 * bend
+        wave = self._correct(base, Wave(base.wave.medium, guess), after.step)
+        for parts in (4, 16, 64):
+            wave = wave or self._walk(base, after.wave.modes, step, parts)
         if wave is None:
             raise self._failure()
         return wave
@@ -79,8 +96,7 @@ class Path:
         """Take a step, unless it turns so sharply that it may have changed branch."""
         guess = base.wave.moved(step * base.direction)
         guess = guess.with_modes(guess.modes_for(_TAIL))
-        wave = newton(guess, self.free, metric(base.wave) * base.direction)
-        if wave is None or length(wave, wave.vector - guess.vector) > 0.2 * step + 10 * _TAIL:
+        if (wave := self._correct(base, guess, step)) is None:
             return None
         direction = tangent(wave, self.free, base.direction)
         if length(wave, direction - resized(base.direction, direction.size)) > 0.4:

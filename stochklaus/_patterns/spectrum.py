@@ -6,18 +6,20 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import eigvals, lu_factor, lu_solve, toeplitz
+from scipy.sparse.linalg import ArpackNoConvergence, eigs
 
 from stochklaus._model import checks
 from stochklaus._model.labels import labelled
 from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, constant_rainfall, describe
 from stochklaus._patterns.medium import Complex, Medium
-from stochklaus._patterns.periodic import find_wave
+from stochklaus._patterns.periodic import find_wave, pattern_exists
 from stochklaus._patterns.sheet import family
 from stochklaus._patterns.wave import Wave, refined, serial_algebra
 
 # The error of an eigenvalue goes as the square of the modes left out.
 SPECTRUM_TAIL = 1e-6
 NEUTRAL = 1e-10  # growth this slow is rounding
+_DENSE_MODES = 200
 
 
 def _bloch_matrix(wave: Wave, phase: float) -> Complex:
@@ -35,9 +37,33 @@ def eigenvalues(wave: Wave, phase: float) -> Complex:
     return values[np.lexsort((-values.imag, -values.real))]
 
 
+def _nearest_eigenvalues(wave: Wave, phase: float) -> Complex:
+    """Return the few eigenvalues nearest a point right of the spectrum, by falling real part.
+
+    The bare soil between long waves puts many eigenvalues near -m, so those that could
+    be critical are the nearest, up to frequencies of about 2m.
+    """
+    matrix = _bloch_matrix(wave, phase)
+    start = np.random.default_rng(0).standard_normal(len(matrix))
+    try:
+        values = eigs(
+            matrix,
+            6,
+            sigma=2 * wave.medium.m,
+            v0=start,
+            ncv=60,
+            maxiter=30,
+            tol=1e-12,
+            return_eigenvectors=False,
+        )
+    except ArpackNoConvergence:
+        return eigenvalues(wave, phase)
+    return values[np.argsort(-values.real)]
+
+
 def critical_eigenvalue(wave: Wave, phase: float) -> complex:
     """Return the rightmost eigenvalue, leaving out the zero that translation gives."""
-    values = eigenvalues(wave, phase)
+    values = (eigenvalues if wave.modes <= _DENSE_MODES else _nearest_eigenvalues)(wave, phase)
     if phase == 0:
         values = np.delete(values, np.abs(values).argmin())
     return complex(values[0])
@@ -123,6 +149,13 @@ def _is_stable(wave: Wave, k: int) -> bool:
     # The longest perturbation and the shortest are the likeliest to grow.
     order = dict.fromkeys([min(1, k // 2), k // 2, *range(k // 2 + 1)])
     return all(critical_eigenvalue(wave, 2 * math.pi * j / k).real < NEUTRAL for j in order)
+
+
+@serial_algebra
+def is_stable(model: Klausmeier, k: int, grid: Grid) -> bool:
+    """Tell whether the one pattern k exists and is among the `stable_wave_numbers`."""
+    a = constant_rainfall(model, "stable_wave_numbers")
+    return pattern_exists(model, k, grid) and _is_stable(find_wave(model, a, k, grid), k)
 
 
 @serial_algebra

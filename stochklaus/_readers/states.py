@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,9 @@ def _state_columns(names: list[str]) -> dict[str, int]:
     return find_columns(names, *"xuv"[not has_x :])
 
 
-def _transect_columns(names: list[str]) -> dict[str, int]:
-    has_x = "x" in names or sum(name not in ("u", "") for name in names) > 1
+def _transect_columns(names: list[str], has_length: bool) -> dict[str, int]:
+    several = sum(name not in ("u", "") for name in names) > 1
+    has_x = "x" in names or (several and not (has_length and "v" in names))
     return find_columns(names, *"xv"[not has_x :], other="v")
 
 
@@ -119,7 +121,8 @@ def read_biomass(path: str | os.PathLike[str], *, L: float | None, periodic: boo
         columns = read_arrays(file, reader)
     else:
         layouts = {1: ["v"], 2: ["x", "v"], 3: ["x", "u", "v"]}
-        columns = read_table(file, _transect_columns, layouts, one_column_likely=L is not None)
+        choose = partial(_transect_columns, has_length=L is not None)
+        columns = read_table(file, choose, layouts, one_column_likely=L is not None)
     if "x" not in columns.values:
         L = _length_without_x(columns, L) or (DEFAULT_GRID.L if "u" in columns.values else None)
         if L is None:

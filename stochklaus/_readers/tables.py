@@ -16,7 +16,8 @@ from stochklaus._readers.columns import KNOWN_NAMES, UNITS, Columns, canonical
 from stochklaus._readers.text import read_lines
 
 _NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
-_GAP = re.compile(r"|[+-]?(nan|inf)|na|n/a|#n/a|null|none|missing|-+|\?|\.", re.IGNORECASE)
+_SHEET_ERROR = r"#N/?[AVD]\b|#[A-Z0-9/¡¿]+[!?]|#{3,}(?=[;,\t]|$)"
+_GAP = re.compile(rf"|[+-]?(nan|inf)|n/?a|null|none|missing|-+|\?|\.|{_SHEET_ERROR}", re.IGNORECASE)
 _THOUSANDS = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _SPACES = r"\s+"
 _HEAD_LINES = 200
@@ -34,7 +35,7 @@ def _is_blank(line: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%")) and not line.lstrip().upper().startswith("#N/A")
+    return line.lstrip().startswith(("#", "%")) and not re.match(_SHEET_ERROR, line.lstrip())
 
 
 def _is_number(token: str) -> bool:
@@ -44,7 +45,7 @@ def _is_number(token: str) -> bool:
 def _could_be_data(line: str) -> bool:
     """Tell whether a line is a row of numbers, even a damaged one, and not a title."""
     tokens = _tokens(line)
-    return all(_GAP.fullmatch(token) or re.match(r"[+-]?\.?[0-9]", token) for token in tokens) or (
+    return all(_GAP.fullmatch(token) or re.match(r"\W{0,2}\d", token) for token in tokens) or (
         2 * sum(map(_is_number, tokens)) > len(tokens)
     )
 
@@ -78,12 +79,16 @@ def _locate(path: Path) -> _Text:
         for index, ((_, line), (_, below)) in enumerate(pairwise(head))
         if _names_a_column(line)
         and not (_names_a_column(below) or _is_comment(below))
-        and any(map(_is_number, _tokens(below)))
+        and (any(map(_is_number, _tokens(below))) or _could_be_data(below))
     ]
     if not after_header and not numeric:
         raise ValueError(f"{path} has no rows of numbers")
     # Two rows of numbers above a header are data, with a header repeated among them.
-    first = min(after_header[:1] + [i for i in numeric if i + 1 in numeric][:1] or numeric)
+    run = next((i for i in numeric if i + 1 in numeric), None)
+    if run is None:
+        first = (after_header or numeric)[0]
+    else:
+        first = max((index for index in after_header if index <= run), default=run)
     above = next(
         (
             entry
@@ -170,7 +175,8 @@ def _names(text: _Text, cells: pd.DataFrame, separator: str) -> list[str] | None
     if width == 1 and len(names) > 1 and separator == _SPACES:  # one name, of several words
         return [names[0] if all(name in KNOWN_NAMES for name in names) else "value"]
     if not any(name in KNOWN_NAMES for name in names):
-        return names if len(names) == width and not (separator == _SPACES and width > 1) else None
+        is_split_alike = separator == _SPACES or separator in text.above[1]
+        return names if len(names) == width and is_split_alike else None
     if len(names) > width and separator == _SPACES:
         raise text.error(0, f"it has {width} values, and the header has {len(names)} names")
     return names

@@ -10,7 +10,7 @@ from matplotlib.ticker import FormatStrFormatter
 
 from stochklaus._model import checks
 from stochklaus._model.parameters import Grid
-from stochklaus._patterns.spectrum import stable_wave_numbers
+from stochklaus._patterns.spectrum import is_stable
 from stochklaus.plot._common import (
     BLUE,
     GREY,
@@ -37,11 +37,11 @@ def _values(result: xr.Dataset, statistic: str) -> xr.DataArray:
 
 def _groups(result: xr.Dataset) -> list[tuple[str | None, str, Any]]:
     model, k = model_of(result), result["k"].values
+    assert model is not None  # the sweep has been reduced to one model
+    grid = Grid(result.attrs["n"], result.attrs["L"])
     try:
-        assert model is not None
-        grid = Grid(result.attrs["n"], result.attrs["L"])
-        stable = np.isin(k, stable_wave_numbers(model, grid=grid))
-    except (ValueError, RuntimeError):
+        stable = np.array([is_stable(model, int(one), grid) for one in k])
+    except RuntimeError:
         return [(None, GREY, np.ones(k.size, dtype=bool))]
     return [("stable without noise", RED, stable), ("unstable", BLUE, ~stable)]
 
@@ -131,7 +131,12 @@ def exit_time_map(
     for cells, marker, name in marks:
         rows, columns = np.nonzero(cells.transpose(dim, "k").values)
         if rows.size:
-            style: dict[str, Any] = {"color": "black", "markersize": 2.5, "markeredgewidth": 0.6, "label": name}
+            style: dict[str, Any] = {
+                "color": "black",
+                "markersize": 2.5,
+                "markeredgewidth": 0.6,
+                "label": name,
+            }
             ax.plot(result[dim][rows], result["k"][columns], marker, **style)
     if dim == "a":
         overlay(ax, result, balloon, with_mode=False)

@@ -123,7 +123,12 @@ def classification(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ("pulse_number", ORANGE, 2.2),
         ("typical_wave_number", "black", 0.8),
     ):
-        style: dict[str, Any] = {"color": colour, "linewidth": width, "marker": marker, "markersize": 3 * width}
+        style: dict[str, Any] = {
+            "color": colour,
+            "linewidth": width,
+            "marker": marker,
+            "markersize": 3 * width,
+        }
         ax.step(result["t"], result[name], where="post", label=name.replace("_", " "), **style)
     ax.set(xlabel=label("t"), ylabel="number in the domain", title=title(result))
     ax.yaxis.set_major_locator(whole_ticks())

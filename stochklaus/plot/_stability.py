@@ -119,7 +119,7 @@ def balloon_path(
     if not any(line.get_label() == "Busse balloon" for line in ax.lines):
         overlay(ax, result, balloon, with_mode=False)
     ax.autoscale(axis="y")
-    ax.legend(loc="lower right")
+    ax.legend(loc="upper left")
     return ax
 
 

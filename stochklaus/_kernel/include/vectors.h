@@ -149,6 +149,14 @@ SK_INLINE uint64_t flush_subnormals(void) { return 0; }
 #define prefetch(p) ((void)0)
 #endif
 
+/* Lets AddressSanitizer see an overrun into the slack that alignment leaves. */
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#define fence_off(p, size) ASAN_POISON_MEMORY_REGION(p, size)
+#else
+#define fence_off(p, size) ((void)0)
+#endif
+
 /* Cython's `inline` is only a hint, and the kernel relies on it. */
 #if defined(__GNUC__)
 #undef CYTHON_INLINE
