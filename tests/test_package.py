@@ -66,9 +66,11 @@ def test_the_unbuilt_source_says_how_to_build(python, tmp_path):
         PACKAGE, tmp_path / "stochklaus", ignore=shutil.ignore_patterns("*.so", "*.pyd")
     )
     with pytest.raises(AssertionError, match=r"pip install -e \."):
-        python(
-            "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'ditable' not in str(f)]\nimport stochklaus"
-        )
+        python("""
+import sys
+sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in str(finder)]
+import stochklaus
+""")
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])

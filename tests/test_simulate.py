@@ -45,7 +45,8 @@ def test_same_bits_in_fresh_processes_whatever_fftw_has_measured(python):
 import hashlib, stochklaus as sk
 model = sk.Klausmeier(2, 0.2)
 for sampler in ("stencil", "fft"):
-    run = sk.simulate(model, sk.periodic_pattern(model, 30), 2, scheme=sk.Scheme(sampler=sampler), rng=1)
+    scheme = sk.Scheme(sampler=sampler)
+    run = sk.simulate(model, sk.periodic_pattern(model, 30), 2, scheme=scheme, rng=1)
     print(hashlib.sha1(run.v.values).hexdigest())
 """
     measure = """

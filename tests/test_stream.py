@@ -52,7 +52,8 @@ def test_a_broken_run_resumes_bit_for_bit(tmp_path, monkeypatch, sampler, checkp
 def test_the_command_resumes_after_sigkill(started, tmp_path, monkeypatch):
     from stochklaus._cli import main
 
-    command = ["simulate", "--sigma", "0.2", "--n", "512", "--t-end", "20000", "--save-every", "50", "--no-plot", "--out"]
+    text = "simulate --sigma 0.2 --n 512 --t-end 20000 --save-every 50 --no-plot --out"
+    command = text.split()
     partial = journal.journal_path(tmp_path / "run.nc")
     process = started(
         [*command, "run.nc"], lambda: partial.exists() and partial.stat().st_size > 1e5

@@ -4,7 +4,7 @@ import itertools
 import os
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -39,12 +39,29 @@ def numerics(args: Namespace) -> dict[str, Any]:
     }
 
 
+def _release(lock: Path) -> None:
+    with suppress(FileNotFoundError):
+        if lock.stat().st_size == 0:  # no job has taken it over
+            lock.unlink()
+
+
+def _fresh_name(args: Namespace) -> str:
+    """Reserve a name that no file has, by its lock file, against jobs that start together."""
+    taken = {name.partition(".")[0] for name in os.listdir()}
+    for stem in (f"{args.command}-{number}" for number in itertools.count(1)):
+        if stem not in taken:
+            with suppress(FileExistsError):
+                lock = Path(f"{stem}.nc.lock")
+                lock.touch(exist_ok=False)
+                args.cleanup.callback(_release, lock)
+                break
+    return f"{stem}.nc"
+
+
 def output(args: Namespace) -> dict[str, Any]:
-    """Return `out` and `overwrite`. Without --out, pick a name that no file has, and print it."""
+    """Return `out` and `overwrite`. Without --out, pick a fresh name, and print it."""
     if args.out is None:
-        taken = {name.partition(".")[0] for name in os.listdir()}
-        names = (f"{args.command}-{number}" for number in itertools.count(1))
-        args.out = next(name for name in names if name not in taken) + ".nc"
+        args.out = _fresh_name(args)
         print(f"Saving to {args.out}", flush=True)
     return {"out": args.out, "overwrite": args.overwrite}
 

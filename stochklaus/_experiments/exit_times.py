@@ -41,6 +41,7 @@ from stochklaus._runner.ensemble import Job, Options
 from stochklaus._runner.table import Array, Field, Shape
 
 _FIELDS = {"exit_time": Field("<f8"), "censored": Field("|b1"), "change": Field("<i2")}
+_BLOCK_RUNS = 2**14
 
 
 @dataclass(frozen=True)
@@ -102,14 +103,12 @@ class _ExitTrial:
         return integrator.doubts, step_times(self.last, integrator.dt), True, 0
 
 
-def summarize_exit_times(result: xr.Dataset) -> xr.Dataset:
-    """Add the statistics of each cell."""
-    used = finished(result).values
-    times, exited = result["exit_time"].values, ~result["censored"].values & used
+def _statistics(times: Floats, censored: Array, used: Array) -> dict[str, Array]:
+    exited = ~censored & used
     estimate = censored_mean(times, exited, used)
     with np.errstate(invalid="ignore"):
         capped = np.where(used, times, 0).sum(-1) / used.sum(-1)
-    columns = {
+    return {
         "capped_mean": capped,
         "mean_exit_time": estimate.mean,
         "ci_low": estimate.low,
@@ -117,8 +116,21 @@ def summarize_exit_times(result: xr.Dataset) -> xr.Dataset:
         "lower_bound": np.isinf(estimate.high),
         "exits": exited.sum(-1),
     }
+
+
+def summarize_exit_times(result: xr.Dataset) -> xr.Dataset:
+    """Add the statistics of each cell, a few cells at a time to spare the driver's memory."""
+    *cells, runs = result["status"].shape
+    arrays = (result["exit_time"], result["censored"], finished(result))
+    rows = [array.values.reshape(-1, runs) for array in arrays]
+    step = _BLOCK_RUNS // runs + 1
+    blocks = [
+        _statistics(*(part[first : first + step] for part in rows))
+        for first in range(0, len(rows[0]), step)
+    ]
     dims = result["status"].dims[:-1]
-    return result.assign({name: (dims, column) for name, column in columns.items()})
+    columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    return result.assign({name: (dims, column.reshape(cells)) for name, column in columns.items()})
 
 
 def wave_number_axis(

@@ -6,8 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from stochklaus._classifiers.classify import classify
-from stochklaus._model.parameters import Grid
+from stochklaus._model.parameters import Grid, Klausmeier
 from stochklaus._patterns.balloon import busse_balloon
+from stochklaus._patterns.linear import turing_point
 from stochklaus.plot._common import BLUE, GREEN, RED, axes_for, label, model_of, reduced, title
 
 _HALO = [withStroke(linewidth=3, foreground="white")]
@@ -31,12 +32,22 @@ def _outline(ax: Axes, result: xr.Dataset, with_mode: bool = True) -> None:
         ax.plot(mode["a"], mode, "--", color=GREEN, label="most unstable mode", path_effects=_HALO)
 
 
+def _rainfalls(ax: Axes, model: Klausmeier) -> list[float] | None:
+    """Choose the a that the plot shows, or None for the whole outline with its steep low end."""
+    low, high = sorted(ax.get_xlim())
+    tip = turing_point(model)[0] * (1 - 1e-4)
+    if low < 2 * model.m:
+        return None
+    near_tip = [a for a in tip * (1 - np.geomspace(1e-4, 0.03, 6)) if low < a < high]
+    return sorted({*np.linspace(low, high, 15), *near_tip})
+
+
 def overlay(ax: Axes, result: xr.Dataset, given: xr.Dataset | bool, with_mode: bool = True) -> None:
     """Draw the balloon over a plot of a and k, within that plot's limits."""
     model = model_of(result)
     if given is True and model is not None:
         try:
-            given = busse_balloon(model, grid=Grid(L=result.attrs["L"]))
+            given = busse_balloon(model, _rainfalls(ax, model), grid=Grid(L=result.attrs["L"]))
         except (ValueError, RuntimeError):  # this model has no balloon to draw
             return
     if isinstance(given, xr.Dataset):
