@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from stochklaus._experiments.density import wave_number_density as wave_number_density
     from stochklaus._experiments.exit_times import exit_times as exit_times
     from stochklaus._experiments.fits import fit_exit_times as fit_exit_times
+    from stochklaus._experiments.rare.experiment import rare_exit_times as rare_exit_times
     from stochklaus._experiments.results import load as load
     from stochklaus._experiments.selection import selected_wave_numbers as selected_wave_numbers
     from stochklaus._experiments.stationary import (
@@ -71,6 +72,7 @@ _HOMES = {
     "periodic_pattern": "_patterns.periodic",
     "predominant_wave_number": "_classifiers.wave_numbers",
     "pulse_number": "_classifiers.pulses",
+    "rare_exit_times": "_experiments.rare.experiment",
     "read_rainfall": "_readers.states",
     "read_state": "_readers.states",
     "resample": "_model.states",

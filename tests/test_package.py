@@ -27,10 +27,10 @@ LAYERS = [
 
 def test_imports_go_one_way():
     rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in PACKAGE.glob("*/*.py"):
+    for path in PACKAGE.glob("*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("stochklaus."):
-                used, own = node.module.split(".")[1], path.parent.name
+                used, own = node.module.split(".")[1], path.relative_to(PACKAGE).parts[0]
                 assert used == own or rank[used] < rank[own], f"{path} imports {node.module}"
 
 

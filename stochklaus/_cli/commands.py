@@ -36,9 +36,11 @@ def _finish(args: Namespace, result: xr.Dataset, report: str) -> None:
     print(f"Wrote {written}{seed}")
 
 
-def _experiment(args: Namespace, function: Callable[..., xr.Dataset], *flags: str) -> None:
+def _experiment(
+    args: Namespace, function: Callable[..., xr.Dataset], *flags: str, runs: int = 50
+) -> None:
     model, sweep = arguments.model_and_sweep(args)
-    options = given(args, "runs", *flags) | arguments.numerics(args)
+    options = {"runs": runs} | given(args, "runs", *flags) | arguments.numerics(args)
     with arguments.machines(args) as where:
         result = function(
             model, sweep=sweep, rng=args.seed, **options, **where, **arguments.output(args)
@@ -48,7 +50,17 @@ def _experiment(args: Namespace, function: Callable[..., xr.Dataset], *flags: st
 
 def exit_times(args: Namespace) -> None:
     """Run `stochklaus exit-times`."""
-    _experiment(args, sk.exit_times, "k", "margin", "t_max", "check_every", "hold")
+    shared, direct, rare = (
+        ("k", "margin", "check_every", "hold"),
+        ("t_max",),
+        ("walkers", "duration", "score"),
+    )
+    for name in given(args, *(direct if args.rare else rare)):
+        raise ValueError(f"--{name.replace('_', '-')} applies only with{'out' * args.rare} --rare")
+    if args.rare:
+        _experiment(args, sk.rare_exit_times, *shared, *rare, runs=16)
+    else:
+        _experiment(args, sk.exit_times, *shared, *direct)
 
 
 def selection(args: Namespace) -> None:

@@ -87,9 +87,9 @@ def _machines(parser: _Parser) -> None:
     _add(parser, str, scheduler="the address of a Dask scheduler to run on")
 
 
-def _ensemble(parser: _Parser, runs: int) -> None:
+def _ensemble(parser: _Parser) -> None:
     parser.epilog = _RANGES
-    parser.add_argument("--runs", type=int, default=runs, help=f"runs for each cell ({runs})")
+    _add(parser, int, runs="runs for each cell (50)")
     _dynamics(parser, values)
     _machines(parser)
 
@@ -119,8 +119,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add(one, int, margin="unstable k to add on each side of the balloon (2)")
     _add(one, float, t_max="censor runs at this time (1e4)", check_every="time between counts (4)")
-    _add(one, float, hold="how long a change of count must last (0)")
-    _ensemble(one, 50)
+    _add(one, float, hold="how long a change of count must last (0; --rare: 20)")
+    rare = one.add_argument_group("rare exits")
+    _add(rare, bool, rare="use a weighted ensemble, for means above 1e4; --runs is then 16")
+    _add(rare, int, walkers="trajectories in each run (100)")
+    _add(rare, float, duration="time measured in each run (3000)")
+    _add(rare, str, score="mixed, spacing or mass")
+    _ensemble(one)
 
     one = command("balloon", "the Busse balloon and the most unstable mode")
     one.epilog = _RANGES
@@ -131,7 +136,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     one = command("selection", "the wave numbers that the perturbed uniform state settles on")
     _add(one, float, t_end="length of a run (5000)", perturbation="noise on the start (0.01)")
-    _ensemble(one, 50)
+    _ensemble(one)
 
     one = command("stationary", "the stationary distribution of local wave numbers")
     _add(one, float, t_end="length of a run (2500)", perturbation="noise on the start (0.01)")
@@ -145,7 +150,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="K",
         help="compare with runs from the pattern with K pulses (default: the fewest stable)",
     )
-    _ensemble(one, 50)
+    _ensemble(one)
 
     one = command("classify", "the pulse number and wave numbers of a run, a state or a transect")
     one.add_argument("file", help="NetCDF, .npy, .npz, .mat or a text table")

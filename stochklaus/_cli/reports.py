@@ -63,10 +63,17 @@ def _mean_and_interval(cell: Row) -> dict[str, str]:
 
 
 def _exit_columns(cell: Row) -> dict[str, str]:
-    return _mean_and_interval(cell) | {
-        "exits": f"{cell['exits']}/{cell['finished_runs']}",
-        "failed": str(cell["failed_runs"]),
-    }
+    if "exits" in cell:
+        evidence = {"exits": f"{cell['exits']}/{cell['finished_runs']}"}
+    else:
+        evidence = {
+            "deaths": number(cell["death_share"], 2),
+            "births": number(cell["birth_share"], 2),
+            "largest share": number(cell["largest_share"], 2),
+            "levelled off": "yes" if cell["levelled_off"] else "no",
+            "runs": str(cell["finished_runs"]),
+        }
+    return _mean_and_interval(cell) | evidence | {"failed": str(cell["failed_runs"])}
 
 
 def _distribution_columns(cell: Row) -> dict[str, str]:

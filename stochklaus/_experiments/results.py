@@ -8,6 +8,7 @@ import xarray as xr
 from stochklaus._dynamics.stream import read_unfinished_run
 from stochklaus._experiments.density import summarize_density
 from stochklaus._experiments.exit_times import summarize_exit_times
+from stochklaus._experiments.rare.experiment import summarize_rare
 from stochklaus._experiments.selection import summarize_selection
 from stochklaus._experiments.stationary import summarize_stationary
 from stochklaus._files import journal
@@ -17,6 +18,7 @@ from stochklaus._runner.store import read_table
 
 _SUMMARIES: dict[str, Summary] = {
     "exit_times": summarize_exit_times,
+    "rare_exit_times": summarize_rare,
     "selected_wave_numbers": summarize_selection,
     "wave_number_density": summarize_density,
     "stationary_distribution": summarize_stationary,

@@ -1,13 +1,14 @@
 # The pulse count: smooth, then count the prominent maxima.
 
 cdef Py_ssize_t prominent_maxima(
-    const double* values, Py_ssize_t count, double prominence,
+    const double* values, Py_ssize_t count, double prominence, Py_ssize_t* falls,
 ) noexcept nogil:
     """Count the maxima on a line that have a fall of `prominence` on both sides.
 
     Such a fall must come before any higher value, so it is enough to follow the
     running minimum until the rise is large enough, then the running maximum
     until the fall is. Equal tops with a shallower dip between them count once.
+    `falls`, unless it is NULL, receives the point at which each fall is complete.
     """
     cdef Py_ssize_t maxima = 0
     cdef Py_ssize_t point = 0
@@ -25,12 +26,14 @@ cdef Py_ssize_t prominent_maxima(
         if point == count:
             return maxima
         extreme = values[point]
+        if falls != NULL:
+            falls[maxima] = point
         maxima += 1
 
 
 def count_on_line(const double[::1] values, double prominence):
     """Count the prominent maxima of `values`, whose ends do not meet."""
-    return prominent_maxima(&values[0], values.shape[0], prominence)
+    return prominent_maxima(&values[0], values.shape[0], prominence, NULL)
 
 
 cdef enum:
@@ -50,6 +53,9 @@ cdef class PulseCounter(Workspace):
     cdef double* weights
     cdef double* field  # with room on both sides to wrap round
     cdef double* smoothed  # with room to go round twice
+    cdef const double* line  # the smoothed field, from its lowest point round to that again
+    cdef Py_ssize_t* falls
+    cdef Py_ssize_t pulses
 
     def __init__(self, Py_ssize_t n, const double[::1] weights, double prominence):
         if n < 1 or weights.shape[0] < 1 or not prominence > 0:
@@ -60,6 +66,7 @@ cdef class PulseCounter(Workspace):
         self.weights = self.copy_of(weights)
         self.field = self.doubles(n + self.width + SMOOTHING_BLOCK) + self.width // 2
         self.smoothed = self.doubles(2 * n + SMOOTHING_BLOCK)
+        self.falls = <Py_ssize_t*>self.allocate((n // 2 + 1) * sizeof(Py_ssize_t))
 
     cdef void smooth(self) noexcept nogil:
         cdef Py_ssize_t before = self.width // 2
@@ -94,7 +101,36 @@ cdef class PulseCounter(Workspace):
                 lowest = point
         # Cut at its lowest point, the circle is a line with the same prominences.
         memcpy(self.smoothed + self.n, self.smoothed, (lowest + 1) * sizeof(double))
-        return prominent_maxima(self.smoothed + lowest, self.n + 1, self.prominence)
+        self.line = self.smoothed + lowest
+        self.pulses = prominent_maxima(self.line, self.n + 1, self.prominence, self.falls)
+        return self.pulses
+
+    def measure(self, double[::1] masses, double[::1] centres):
+        """Give the sum and the centroid of each pulse last counted, from trough to trough.
+
+        Both are in grid points. The pulses are in order, from the lowest trough on.
+        """
+        require_length("masses", masses.shape[0], self.pulses)
+        require_length("centres", centres.shape[0], self.pulses)
+        cdef Py_ssize_t pulse, point, end
+        cdef Py_ssize_t start = 0
+        cdef double mass, moment
+        for pulse in range(self.pulses):
+            end = self.n
+            if pulse + 1 < self.pulses:
+                end = point = self.falls[pulse]
+                while self.line[point] - self.line[end] < self.prominence:
+                    point += 1
+                    if self.line[point] < self.line[end]:
+                        end = point
+            mass = (self.line[end] - self.line[start]) / 2  # the trapezoidal rule
+            moment = (end * self.line[end] - start * self.line[start]) / 2
+            for point in range(start, end):
+                mass += self.line[point]
+                moment += point * self.line[point]
+            masses[pulse] = mass
+            centres[pulse] = moment / mass
+            start = end
 
     def count(self, const double[:, ::1] fields, int64_t[::1] out):
         """Count the pulses of each row of `fields`, which must be finite."""

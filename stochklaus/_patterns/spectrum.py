@@ -152,6 +152,16 @@ def _is_stable(wave: Wave, k: int) -> bool:
 
 
 @serial_algebra
+def relaxation_time(model: Klausmeier, k: int, grid: Grid) -> float:
+    """Return one over the rate of the longest wave in the positions of the k pulses."""
+    if k == 1:
+        return 0.0
+    wave = find_wave(model, constant_rainfall(model, "relaxation_time"), k, grid)
+    rate = critical_eigenvalue(refined(wave, SPECTRUM_TAIL), 2 * math.pi / k).real
+    return 1 / max(abs(rate), NEUTRAL)
+
+
+@serial_algebra
 def is_stable(model: Klausmeier, k: int, grid: Grid) -> bool:
     """Tell whether the one pattern k exists and is among the `stable_wave_numbers`."""
     a = constant_rainfall(model, "stable_wave_numbers")

@@ -1,0 +1,1 @@
+"""Exit times too long for direct simulation."""

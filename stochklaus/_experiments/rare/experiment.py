@@ -1,0 +1,186 @@
+"""Mean exit times by the weighted ensemble, on the ensemble runner."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stochklaus._experiments.exit_times import Watch, watch_maker, wave_number_axis
+from stochklaus._experiments.rare.pattern import BIRTH, DEATH, SCORES, PatternProcess
+from stochklaus._experiments.rare.replicates import estimates
+from stochklaus._experiments.rare.weighted import Effort, exit_rates
+from stochklaus._experiments.sweeps import IDENTITY, Sweep, finished, run_experiment, sweep_axes
+from stochklaus._model import checks
+from stochklaus._model.parameters import (
+    DEFAULT_GRID,
+    DEFAULT_SCHEME,
+    Grid,
+    Klausmeier,
+    Scheme,
+    describe,
+)
+from stochklaus._model.problems import warn
+from stochklaus._model.seeds import Rng, substream
+from stochklaus._patterns.spectrum import relaxation_time
+from stochklaus._runner.ensemble import Job, Options
+from stochklaus._runner.table import Field, Shape
+
+_FIELDS = {
+    "death_rate": Field("<f8", ("half",)),
+    "birth_rate": Field("<f8", ("half",)),
+    "simulated_time": Field("<f8"),
+    "relaxation_time": Field("<f8"),
+}
+_ITERATION = 12.0  # time between resamplings: long enough for a pulse's mass to forget itself
+_BURN_IN_RANGE = (1e3, 3e4)
+_SHORTEST_MEAN = 1e4
+_LARGEST_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    watch: Watch
+    score: str
+    checks: int
+    effort: Effort
+    relaxation: float
+
+    def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
+        process = PatternProcess(self.watch, self.score, self.checks, stream, poll)
+        rates = exit_rates(process, self.effort, np.random.default_rng(substream(stream, 0)))
+        integrator = process.integrator
+        work = integrator.step * integrator.dt
+        return integrator.doubts, rates[:, DEATH], rates[:, BIRTH], work, self.relaxation
+
+
+def summarize_rare(result: xr.Dataset) -> xr.Dataset:
+    """Add the statistics of each cell."""
+    dims = result["status"].dims[:-1]
+    deaths, births = result["death_rate"].values, result["birth_rate"].values
+    columns = estimates(deaths + births, finished(result).values, result.attrs["duration"])
+    death, birth = (np.nansum(rates, axis=(-2, -1)) for rates in (deaths, births))
+    with np.errstate(invalid="ignore"):
+        columns |= {"death_share": death / (death + birth), "birth_share": birth / (death + birth)}
+    columns["lower_bound"] = np.isinf(columns["ci_high"])
+    return result.assign({name: (dims, column) for name, column in columns.items()})
+
+
+def _warn_of_poor_cells(result: xr.Dataset) -> None:
+    resolved = np.isfinite(result["ci_high"].values)
+    relaxation = result["relaxation_time"].fillna(0).max("run").values
+    problems = {
+        "there is too little evidence for more than a lower bound: raise runs, walkers or "
+        "duration": result["lower_bound"].values,
+        f"one replicate has over {_LARGEST_SHARE:.0%} of the rate (see largest_share): raise runs "
+        "or walkers": resolved & (result["largest_share"].values > _LARGEST_SHARE),
+        "the flux has not levelled off (see levelled_off): raise duration": resolved
+        & ~result["levelled_off"].values,
+        "the mean is not far above the pattern's relaxation_time, or is within reach of direct "
+        "simulation: use exit_times": result["mean_exit_time"].values
+        < np.maximum(10 * relaxation, _SHORTEST_MEAN),
+    }
+    cells = np.count_nonzero(result["finished_runs"])
+    for text, where in problems.items():
+        if count := np.count_nonzero(where):
+            warn(f"in {count} of {cells} cells, {text}")
+
+
+def rare_exit_times(
+    model: Klausmeier,
+    k: ArrayLike | str,
+    *,
+    hold: float = 20.0,
+    runs: int = 16,
+    walkers: int = 100,
+    duration: float = 3000.0,
+    score: str = "mixed",
+    check_every: float = 4.0,
+    margin: int = 0,
+    sweep: Sweep = None,
+    grid: Grid = DEFAULT_GRID,
+    scheme: Scheme = DEFAULT_SCHEME,
+    rng: Rng = None,
+    workers: int | None = None,
+    executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Estimate mean exit times that are too long for `exit_times`, by a weighted ensemble.
+
+    The exit is that of `exit_times`. Each run is an independent ensemble, which gives
+    a rate of exit; the mean exit time is one over the mean of those rates. A run costs
+    about 1.5 × walkers × duration time units, so consider `fast_settings`.
+
+    Parameters
+    ----------
+    model, k, hold, check_every, margin
+        As in `exit_times`.
+    runs : int
+        Independent replicates. A later call on the same file can add more.
+    walkers : int
+        About how many trajectories a replicate follows.
+    duration : float
+        How long a replicate measures the rate, after its burn-in.
+    score : {"mixed", "spacing", "mass"}
+        What marks a pulse as near to dying or splitting: the distances to its
+        neighbours, its mass, or both. It changes the variance, not the mean.
+    sweep, grid, scheme, rng, workers, executor, out, overwrite, progress
+        As in `exit_times`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (..., k): ``mean_exit_time`` with its 95% interval ``ci_low`` to
+        ``ci_high``; ``death_share`` and ``birth_share``; the ``largest_share`` of one
+        replicate in the rate, and whether the flux has ``levelled_off``. With too
+        little evidence ``lower_bound`` is true, and the mean and ``ci_high`` are
+        infinite. Over (..., k, run): each replicate's rates and ``simulated_time``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If either sign is poor, or if the mean is short enough for `exit_times`.
+    """
+    axes = sweep_axes(model, sweep, grid, scheme)
+    make_watch = watch_maker(model, grid, scheme, check_every, hold)
+    runs, walkers = checks.whole("runs", runs), checks.whole("walkers", walkers, 8)
+    checks.fits_in_memory(f"walkers={walkers} states", 96 * walkers * grid.n, "lower walkers")
+    checks.one_of("score", score, SCORES)
+    per_iteration = max(round(_ITERATION / check_every), 1)
+    iteration = per_iteration * float(check_every)
+    if checks.positive("duration", duration) < 2 * iteration:
+        raise ValueError(f"duration must be at least {2 * iteration:g}, got {duration:g}")
+    measured = 2 * math.ceil(duration / iteration / 2)
+    axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
+
+    def prepare(cell: dict[str, Any]) -> _Replicate:
+        watch = make_watch(cell)
+        relaxation = relaxation_time(watch.model, watch.k, grid)
+        burn_in = round(np.clip(relaxation, *_BURN_IN_RANGE) / iteration)
+        effort = Effort(walkers, burn_in, measured // 3, measured)
+        return _Replicate(watch, score, per_iteration, effort, relaxation)
+
+    settings = {
+        "hold": float(hold),
+        "check_every": float(check_every),
+        "walkers": walkers,
+        "duration": float(duration),
+        "score": score,
+    }
+    job = Job(
+        Shape(axes, runs, _FIELDS, {"half": np.arange(2)}),
+        describe(model, grid, scheme, kind="rare_exit_times", **settings),
+        (*IDENTITY, "score"),
+        prepare,
+        summarize_rare,
+        asked,
+    )
+    result = run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
+    _warn_of_poor_cells(result)
+    return result
