@@ -10,8 +10,14 @@ import numpy as np
 from stochklaus._kernel import core
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import DEFAULT_GRID, DEFAULT_SCHEME, Grid, Klausmeier, Scheme
-from stochklaus._model.problems import warn
+from stochklaus._model.parameters import (
+    DEFAULT_GRID,
+    DEFAULT_SCHEME,
+    Grid,
+    Klausmeier,
+    Scheme,
+    warn_if_too_steep,
+)
 from stochklaus._model.seeds import Rng, generator_state, resolve_seed
 
 if TYPE_CHECKING:
@@ -21,7 +27,6 @@ _AUTO_TAPS = 32
 _MOST_TAPS = 2048
 _NEGLIGIBLE_TAP = 3e-8  # relative; below the rounding of single precision
 _TAPS_PER_XI = 7  # more than the stencil's length, in units of xi / h
-_LARGEST_PECLET = 1.0  # at 2, central differences make u oscillate
 
 _this_thread = threading.local()
 
@@ -102,12 +107,7 @@ def check_scheme(model: Klausmeier, grid: Grid, scheme: Scheme) -> None:
     checks.instance("grid", grid, Grid)
     checks.instance("scheme", scheme, Scheme)
     chosen_taps(model.xi, grid, scheme)
-    if (peclet := abs(model.slope) * grid.h / model.d) > _LARGEST_PECLET:
-        warn(
-            f"n={grid.n} is too coarse for slope={model.slope:g}: slope h / d is {peclet:.3g}, and "
-            f"above {_LARGEST_PECLET:g} the water is poorly resolved; "
-            f"take n={math.ceil(grid.n * peclet / _LARGEST_PECLET)} or more"
-        )
+    warn_if_too_steep(model, grid)
 
 
 def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequence) -> core.Noise:

@@ -1,5 +1,6 @@
 """The model, the grid and the scheme."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
+from stochklaus._model.problems import warn
 from stochklaus._model.rainfall import Rainfall
 from stochklaus._version import FORMAT_VERSION, __version__
 
 SAMPLERS = ("auto", "stencil", "fft")
 UPTAKES = ("explicit", "stabilized")
+_LARGEST_PECLET = 1.0  # at 2, central differences make u oscillate
 
 
 def _set_fields(frozen: object, **values: Any) -> None:
@@ -147,6 +150,16 @@ def constant_rainfall(model: Klausmeier, user: str) -> float:
     if isinstance(model.a, Rainfall):
         raise ValueError(f"{user} needs a constant a, got {model.a}")
     return model.a
+
+
+def warn_if_too_steep(model: Klausmeier, grid: Grid) -> None:
+    """Warn if the grid is too coarse for the slope."""
+    if (peclet := abs(model.slope) * grid.h / model.d) > _LARGEST_PECLET:
+        warn(
+            f"n={grid.n} is too coarse for slope={model.slope:g}: slope h / d is {peclet:.3g}, and "
+            f"above {_LARGEST_PECLET:g} the water is poorly resolved; "
+            f"take n={math.ceil(grid.n * peclet / _LARGEST_PECLET)} or more"
+        )
 
 
 def describe(*parts: Klausmeier | Grid | Scheme, **more: Any) -> dict[str, Any]:

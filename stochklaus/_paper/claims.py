@@ -289,12 +289,14 @@ def _noise_levels(data: Data) -> Iterator[Claim]:
 def _exits_against_noise(data: Data) -> Iterator[Claim]:
     power, arrhenius = fits_against_noise(data)
     slope, error = float(power["slope"]), float(power["slope_error"])
+    steep = math.sqrt(abs(float(arrhenius["slope"])) / 5)
     yield Claim(
         "The exponent is α ≈ +10", f"α={Measured(slope, error)}", abs(slope - 10) < 0.5 + 2 * error
     )
     yield Claim(
         "Its size is about 10",
-        f"{Measured(abs(slope), error)}",
+        f"{Measured(abs(slope), error)} for {float(power['sigma'][0]):g} ≤ σ ≤ "
+        f"{float(power['sigma'][-1]):g}; the local slope is −10 at σ={steep:.2f}",
         abs(abs(slope) - 10) < 0.5 + 2 * error,
     )
     yield Claim(

@@ -12,7 +12,14 @@ from scipy.sparse.linalg import splu
 
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, constant_rainfall, describe
+from stochklaus._model.parameters import (
+    DEFAULT_GRID,
+    Grid,
+    Klausmeier,
+    constant_rainfall,
+    describe,
+    warn_if_too_steep,
+)
 from stochklaus._model.reaction import uptake
 from stochklaus._model.states import make_state
 from stochklaus._patterns.medium import Complex, Medium
@@ -146,4 +153,5 @@ def periodic_pattern(model: Klausmeier, k: int, *, grid: Grid = DEFAULT_GRID) ->
     """
     k = checks.whole("k", k)
     u, v, speed = pattern_fields(model, k, grid)
+    warn_if_too_steep(model, grid)
     return make_state(u, v, grid.x, describe(model, grid, kind="state", k=k, speed=speed))

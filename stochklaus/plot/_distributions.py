@@ -83,14 +83,15 @@ def wave_number_density(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     result, ax = reduced(result, "density", {"t", "k"}), axes_for(ax)
-    # The first frame may be white noise or a single k, which would set both scales.
+    # The start may be white noise or a single k, which must not set the scales.
     later = result["density"].isel(t=slice(1, None))
     density = result["density"].sel(k=_occupied(later, 2))
-    top = float(later.fillna(0).max()) or 1.0
+    top = float(later.isel(t=slice(later.sizes["t"] // 10, None)).fillna(0).max()) or 1.0
     name = "share of local wave numbers"
     colour_map(ax, density.where(density > 0), "t", "k", name, cmap="viridis", vmin=0, vmax=top)
     limits = ax.get_ylim()
-    mean, spread = result["mean_wave_number"], result["std_wave_number"]
+    mean = result["mean_wave_number"].where(result["mean_wave_number"] > 0)  # 0 is a flat field
+    spread = result["std_wave_number"]
     halo = [withStroke(linewidth=2.5, foreground="white")]
     ax.plot(result["t"], mean, color=RED, label="mean", path_effects=halo)
     for sign, entry in ((1, "± standard deviation"), (-1, None)):
