@@ -130,26 +130,30 @@ cdef class Stepper(Workspace):
         cdef System* system = &self.system
         cdef double spread = dt / (h * h)
         cdef double drift = dt * slope / (2.0 * h)
-        cdef Py_ssize_t direction, rows = noise.layout.rows
+        cdef Layout layout = noise.layout
         require_length("rain_values", rain_values.shape[0], max(rain_times.shape[0], 1))
         self.noise = noise
         self.dt = dt
         self.rainfall.times = self.copy_of(rain_times)
         self.rainfall.values = self.copy_of(rain_values)
         self.rainfall.count = rain_times.shape[0]
-        system.layout = noise.layout
-        system.u = self.doubles(system.layout.slots)
-        system.v = self.doubles(system.layout.slots)
-        for direction in range(2):
-            system.water.powers[direction] = self.doubles(rows + 1)
-            system.plant.powers[direction] = self.doubles(rows + 1)
-        factor(&system.water, d * spread - drift, 1 + dt * (1 + damping), d * spread + drift, rows)
-        factor(&system.plant, spread, 1 + dt * m, spread, rows)
+        system.layout = layout
+        system.u = self.doubles(layout.slots)
+        system.v = self.doubles(layout.slots)
+        self.prepare(&system.water, d * spread - drift, 1 + dt * (1 + damping), d * spread + drift)
+        self.prepare(&system.plant, spread, 1 + dt * m, spread)
         system.reaction.water_kept = system.water.gain * (1 + dt * damping)
         system.reaction.water_uptake = -system.water.gain * dt
         system.reaction.plant_kept = system.plant.gain
         system.reaction.plant_uptake = system.plant.gain * dt
         system.reaction.plant_noise = system.plant.gain * sigma
+
+    cdef prepare(self, Solver* solver, double lower, double excess, double upper):
+        cdef Py_ssize_t direction
+        for direction in range(2):
+            solver.powers[direction] = self.doubles(self.system.layout.rows + 1)
+            solver.reach[direction] = self.doubles(STRETCHES * STRETCHES)
+        factor(solver, lower, excess, upper, self.system.layout)
 
     def load(self, const double[::1] u, const double[::1] v, int64_t step):
         """Set the state to that after `step` steps."""

@@ -8,6 +8,7 @@ from scipy import stats
 import stochklaus as sk
 from stochklaus import _core
 from stochklaus._dynamics.noise import fourier_amplitudes, stencil_taps
+from stochklaus._kernel.fft_plan import Plan
 from stochklaus._model.seeds import generator_state
 
 STATE = generator_state(np.random.SeedSequence(1))
@@ -102,6 +103,16 @@ def test_simulate_draws_these_increments(core, sampler):
     increments = sk.noise_increments(model, 51, grid=grid, scheme=scheme, rng=5)
     drawn = sk.simulate(model, start, 1.02, scheme=scheme, rng=5)
     assert drawn.equals(sk.simulate(model, start, 1.02, scheme=scheme, increments=increments))
+
+
+@pytest.mark.parametrize("n", [16, 47, 512, 1103])
+def test_the_fft_sampler_is_the_plain_transform_of_its_normals(core, n):
+    amplitudes = np.random.default_rng(n).uniform(0.5, 1, n) / np.sqrt(n)
+    noise, found = core.FourierNoise(amplitudes, Plan(n)), np.empty((2, n))
+    noise.restore(0, STATE)
+    noise.sample(0, found)
+    field = np.fft.fft(amplitudes * normals(core, n).ravel().view(complex)[:n])
+    np.testing.assert_allclose(found, [field.real, field.imag], rtol=0, atol=1e-5)
 
 
 def test_every_level_draws_the_same_noise_to_rounding(core):

@@ -46,19 +46,13 @@ cdef inline Py_ssize_t live_lanes(Layout layout, Py_ssize_t row) noexcept nogil:
     return LANES if row < layout.rows else layout.tail
 
 
-ctypedef fused sample:
-    float
-    double
-
-
 cdef inline void gather_rows(
-    Layout layout, const sample* points, Py_ssize_t stride,
-    Py_ssize_t first, Py_ssize_t count, sample* rows,
+    Layout layout, const double* points, Py_ssize_t first, Py_ssize_t count, double* rows,
 ) noexcept nogil:
-    """Fill `count` rows from values in the order of x, `stride` apart."""
+    """Fill `count` rows from values in the order of x."""
     cdef Py_ssize_t group, row, lane
-    cdef Py_ssize_t spacing = lane_spacing(layout, first) * stride
-    cdef const sample* source = points + first_point(layout, first) * stride
+    cdef Py_ssize_t spacing = lane_spacing(layout, first)
+    cdef const double* source = points + first_point(layout, first)
     if first == layout.rows:
         for lane in range(layout.tail):
             rows[lane] = source[lane * spacing]
@@ -67,9 +61,14 @@ cdef inline void gather_rows(
     for group in range(LANES // GATHERED):
         for row in range(count):
             for lane in range(GATHERED):
-                rows[row * LANES + lane] = source[lane * spacing + row * stride]
+                rows[row * LANES + lane] = source[lane * spacing + row]
         source += GATHERED * spacing
         rows += GATHERED
+
+
+ctypedef fused sample:
+    float
+    double
 
 
 cdef inline void scatter_rows(
@@ -84,6 +83,42 @@ cdef inline void scatter_rows(
             target[lane * spacing + row] = rows[row * LANES + lane]
 
 
+cdef inline void transpose(f32x* block) noexcept nogil:
+    """Transpose WIDTH32 vectors. Each perfect shuffle rotates an element's index by one bit."""
+    cdef f32x zipped[2 * WIDTH32]
+    cdef Py_ssize_t index, width = WIDTH32
+    while width > 1:
+        for index in range(WIDTH32 // 2):
+            zip32(block[index], block[index + WIDTH32 // 2], zipped + 2 * index)
+        for index in range(WIDTH32):
+            block[index] = zipped[index]
+        width //= 2
+
+
+cdef inline void interleave_complex(
+    Layout layout, const float* points, float* real, float* imaginary,
+) noexcept nogil:
+    """Part complex values into two fields. Each array needs WIDTH32 rows to spare."""
+    cdef f32x block[WIDTH32]
+    cdef Py_ssize_t spacing = 2 * layout.rows
+    cdef Py_ssize_t column, first, group, index, lane
+    cdef float* part
+    for column in range((spacing + WIDTH32 - 1) // WIDTH32):
+        first = column * WIDTH32
+        for group in range(LANES // WIDTH32):
+            lane = group * WIDTH32
+            for index in range(WIDTH32):
+                block[index] = load32(points + (lane + index) * spacing + first)
+            transpose(block)
+            for index in range(WIDTH32):
+                part = imaginary if (first + index) & 1 else real
+                store32(part + ((first + index) >> 1) * LANES + lane, block[index])
+    first = layout.rows * LANES
+    for lane in range(LANES):
+        real[first + lane] = points[2 * (first + lane)] if lane < layout.tail else 0
+        imaginary[first + lane] = points[2 * (first + lane) + 1] if lane < layout.tail else 0
+
+
 cdef inline Py_ssize_t tile_rows(Layout layout, Py_ssize_t first) noexcept nogil:
     """Count the rows of the tile that starts at row `first`; the tail is a tile of one."""
     return 1 if first == layout.rows else min(<Py_ssize_t>TILE_ROWS, layout.rows - first)
@@ -92,7 +127,7 @@ cdef inline Py_ssize_t tile_rows(Layout layout, Py_ssize_t first) noexcept nogil
 cdef void interleave(Layout layout, const double* points, double* slots) noexcept nogil:
     cdef Py_ssize_t first = 0
     while first <= layout.rows:
-        gather_rows(layout, points, 1, first, tile_rows(layout, first), slots + first * LANES)
+        gather_rows(layout, points, first, tile_rows(layout, first), slots + first * LANES)
         first += tile_rows(layout, first)
 
 

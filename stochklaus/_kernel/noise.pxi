@@ -80,7 +80,7 @@ cdef class SuppliedNoise(Noise):
         self.current = &self.increments[step, 0]
 
     cdef void fill(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-        gather_rows(self.layout, self.current, 1, first, count, self.tile.supplied)
+        gather_rows(self.layout, self.current, first, count, self.tile.supplied)
 
 
 cdef inline void moving_average(
@@ -169,9 +169,10 @@ cdef class FourierNoise(Noise):
     cdef Execute execute
     cdef void* fftw_plan
     cdef float* amplitudes
-    cdef float* spectrum
+    cdef float* spectrum  # and after the transform, the field's two parts, interleaved
     cdef float* field
     cdef Py_ssize_t pairs
+    cdef Py_ssize_t part_size
     cdef Py_ssize_t part  # 0 for the real part, 1 for the imaginary
     cdef Generators before_transform
 
@@ -184,19 +185,27 @@ cdef class FourierNoise(Noise):
         self.execute = <Execute><size_t>plan.execute_address
         self.fftw_plan = <void*><size_t>plan.plan_address
         self.pairs = (2 * n + PAIR - 1) // PAIR
-        self.amplitudes = self.floats(2 * n)
-        self.spectrum = self.floats(self.pairs * PAIR)
-        self.field = self.floats(2 * n)
+        self.part_size = self.layout.slots + WIDTH32 * LANES
+        self.amplitudes = self.floats(self.pairs * PAIR)
+        self.spectrum = self.floats(2 * self.part_size)
+        self.field = self.floats(2 * self.part_size)
         for entry in range(2 * n):
             self.amplitudes[entry] = <float>amplitudes[entry // 2]
 
     cdef void transform(self) noexcept nogil:
-        cdef Py_ssize_t entry
+        cdef Py_ssize_t tile, pairs, entry
+        cdef float* normals
+        cdef const float* amplitudes
         self.before_transform = self.generators
-        draw_normals(&self.generators, self.spectrum, self.pairs)
-        for entry in range(2 * self.layout.n):
-            self.spectrum[entry] *= self.amplitudes[entry]
+        for tile in range((self.pairs * PAIR + TILE - 1) // TILE):
+            normals = self.spectrum + tile * TILE
+            amplitudes = self.amplitudes + tile * TILE
+            pairs = min(self.pairs - tile * TILE // PAIR, <Py_ssize_t>(TILE // PAIR))
+            draw_normals(&self.generators, normals, pairs)
+            for entry in range(pairs * PAIR):
+                normals[entry] *= amplitudes[entry]
         self.execute(self.fftw_plan, self.spectrum, self.field)
+        interleave_complex(self.layout, self.field, self.spectrum, self.spectrum + self.part_size)
 
     cdef void draw(self, int64_t step) noexcept nogil:
         self.part = step % 2
@@ -204,7 +213,7 @@ cdef class FourierNoise(Noise):
             self.transform()
 
     cdef void fill(self, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-        gather_rows(self.layout, self.field + self.part, 2, first, count, self.tile.drawn)
+        self.tile.drawn = self.spectrum + self.part * self.part_size + first * LANES
 
     cdef Generators* generators_at(self, int64_t step) noexcept:
         return &self.before_transform if step % 2 else &self.generators

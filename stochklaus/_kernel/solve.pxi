@@ -17,18 +17,23 @@ cdef enum Direction:
     BACKWARD = 1
 
 
+cdef enum:
+    STRETCHES = 2 * LANES  # at most
+
+
 cdef struct Carries:
     # One entry for each stretch: the main ones, then the tail.
-    double first[2 * LANES]  # the first sweep's running value
-    double weighted[2 * LANES]  # its weighted sum
-    double missing[2 * LANES]  # what entered the first sweep in truth
-    double second[2 * LANES]  # the second sweep's running value
+    double first[STRETCHES]  # the first sweep's running value
+    double weighted[STRETCHES]  # its weighted sum
+    double missing[STRETCHES]  # what entered the first sweep in truth
+    double second[STRETCHES]  # the second sweep's running value
 
 
 cdef struct Solver:
     double gain
-    double ratio[2]  # by Direction, like the next two
+    double ratio[2]  # by Direction, like the next three
     double* powers[2]  # ratio^0 ... ratio^rows
+    double* reach[2]  # what a unit leaving one stretch adds to what enters each
     double echo[2]  # what a unit entering a first sweep adds to its weighted sum
     Carries carries
 
@@ -36,14 +41,35 @@ cdef struct Solver:
 cdef double NEGLIGIBLE = 1e-20
 
 
+cdef void tabulate_reach(Solver* solver, Layout layout, int direction) noexcept nogil:
+    """Follow a unit from each stretch once round the circle. Its later laps are a series."""
+    cdef Py_ssize_t count = LANES + layout.tail
+    cdef Py_ssize_t step = 1 if direction == FORWARD else count - 1
+    cdef double across_main = solver.powers[direction][layout.rows]
+    cdef double across_tail = solver.ratio[direction]
+    cdef double* reach = solver.reach[direction]
+    cdef double lap = 1.0
+    cdef double left
+    cdef Py_ssize_t source, stretch
+    for stretch in range(count):
+        lap *= across_main if stretch < LANES else across_tail
+    for source in range(count):
+        left = 1.0 / (1.0 - lap)
+        stretch = source
+        for _ in range(count):
+            stretch = (stretch + step) % count
+            reach[(stretch // LANES * STRETCHES + source) * LANES + stretch % LANES] = left
+            left *= across_main if stretch < LANES else across_tail
+
+
 cdef void factor(
-    Solver* solver, double lower, double excess, double upper, Py_ssize_t rows,
+    Solver* solver, double lower, double excess, double upper, Layout layout,
 ) noexcept nogil:
     """Factor the matrix whose diagonal is lower + excess + upper."""
     cdef double diagonal = lower + excess + upper
     cdef double discriminant = excess * (diagonal + lower + upper) + (upper - lower) ** 2
     cdef double power
-    cdef Py_ssize_t direction, row
+    cdef Py_ssize_t direction, row, rows = layout.rows
     solver.gain = 2.0 / (diagonal + sqrt(discriminant))
     solver.ratio[<int>FORWARD] = lower * solver.gain
     solver.ratio[<int>BACKWARD] = upper * solver.gain
@@ -53,6 +79,7 @@ cdef void factor(
             solver.powers[direction][row] = power
             power = power * solver.ratio[direction] if fabs(power) > NEGLIGIBLE else 0.0
     for direction in range(2):
+        tabulate_reach(solver, layout, direction)
         solver.echo[direction] = 0.0
         for row in range(rows):
             solver.echo[direction] += (
@@ -64,25 +91,20 @@ cdef inline void find_entries(
     const Solver* solver, Layout layout, int direction, const double* leaving, double* entering,
 ) noexcept nogil:
     """Find what enters each stretch, given what would leave it if nothing did."""
-    cdef Py_ssize_t count = LANES + layout.tail
-    cdef double across_main = solver.powers[direction][layout.rows]
-    cdef double across_tail = solver.ratio[direction]
-    cdef double reach[2 * LANES]
-    cdef double carry = 0.0
-    cdef double passed = 1.0
-    cdef double across
-    cdef Py_ssize_t index, stretch
-    for index in range(count):
-        stretch = index if direction == FORWARD else count - 1 - index
-        across = across_main if stretch < LANES else across_tail
-        entering[stretch] = carry
-        reach[stretch] = passed
-        carry = across * carry + leaving[stretch]
-        passed = across * passed
-    # What leaves the last stretch enters the first, again and again.
-    carry = carry / (1.0 - passed)
-    for stretch in range(count):
-        entering[stretch] += reach[stretch] * carry
+    cdef const double* reach
+    cdef f64x sums[LANES]
+    cdef Py_ssize_t row, group, source
+    for row in range(1 + (layout.tail > 0)):
+        for group in range(LANES // WIDTH64):
+            sums[group] = all64(0.0)
+        for source in range(LANES + layout.tail):
+            reach = solver.reach[direction] + (row * STRETCHES + source) * LANES
+            for group in range(LANES // WIDTH64):
+                sums[group] = fma64(
+                    all64(leaving[source]), load64(reach + group * WIDTH64), sums[group]
+                )
+        for group in range(LANES // WIDTH64):
+            store64(entering + row * LANES + group * WIDTH64, sums[group])
 
 
 cdef inline void close_cycle(Solver* solver, Layout layout, int direction) noexcept nogil:

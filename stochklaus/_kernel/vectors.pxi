@@ -31,6 +31,7 @@ cdef extern from "vectors.h" nogil:
     f32x sqrt32(f32x x)
     f32x to_float(i32x x)
     u64x rotate_left_24(u64x x)
+    void zip32(f32x a, f32x b, f32x* out)
 
     u64x bits64(f64x x)
     u32x bits32(f32x x)

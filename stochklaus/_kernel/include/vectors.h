@@ -109,6 +109,28 @@ SK_INLINE u64x rotate_left_24(u64x x) {
 #endif
 }
 
+/* Takes elements from a and b in turn: the first half of them to out[0], the rest to out[1]. */
+SK_INLINE void zip32(f32x a, f32x b, f32x *out) {
+#if !defined(SK_BYTES)
+    out[0] = a;
+    out[1] = b;
+#elif SK_BYTES == 64
+    const __m512i low = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+    out[0] = _mm512_permutex2var_ps(a, low, b);
+    out[1] = _mm512_permutex2var_ps(a, _mm512_add_epi32(low, _mm512_set1_epi32(8)), b);
+#elif SK_BYTES == 32
+    const __m256 low = _mm256_unpacklo_ps(a, b), high = _mm256_unpackhi_ps(a, b);
+    out[0] = _mm256_permute2f128_ps(low, high, 0x20);
+    out[1] = _mm256_permute2f128_ps(low, high, 0x31);
+#elif defined(SK_X86)
+    out[0] = _mm_unpacklo_ps(a, b);
+    out[1] = _mm_unpackhi_ps(a, b);
+#else
+    out[0] = vzip1q_f32(a, b);
+    out[1] = vzip2q_f32(a, b);
+#endif
+}
+
 /* Arithmetic on subnormal numbers is many times slower, and dying vegetation
  * decays through them. flush_subnormals returns the mode to restore. */
 #if defined(SK_X86)
