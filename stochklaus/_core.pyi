@@ -25,7 +25,12 @@ class FourierNoise(Noise):
 
 class PulseCounter:
     def __init__(self, n: int, weights: NDArray[np.float64], prominence: float) -> None: ...
-    def measure(self, masses: NDArray[np.float64], centres: NDArray[np.float64]) -> None: ...
+    def measure(
+        self,
+        masses: NDArray[np.float64],
+        centres: NDArray[np.float64],
+        heights: NDArray[np.float64],
+    ) -> None: ...
     def count(self, fields: NDArray[np.float64], out: NDArray[np.int64]) -> None: ...
 
 class Stepper:

@@ -21,6 +21,7 @@ class DoubleWell:
     """dx = -V'(x) dt + sqrt(2 D) dW with V = (x² - 1)² / 4, from -1 until x passes 0.8."""
 
     start = np.array([-1.0])
+    ways = 1
 
     def __init__(self, noise, rng=None, steps=1):
         self.noise, self.rng, self.steps = noise, rng, steps
@@ -101,8 +102,11 @@ def test_the_core_measures_each_pulse(core):
     )
     counter = core.PulseCounter(600, smoothing_weights(5, 600, 300), 0.3)
     counter.count(v[None], np.empty(1, dtype=np.int64))
-    masses, centres = np.empty((2, 3))
-    counter.measure(masses, centres)
+    masses, centres, heights = np.empty((3, 3))
+    counter.measure(masses, centres, heights)
+    # Smoothing with an s.d. of about 1 lowers a Gaussian by this factor.
+    tops = [a * w / np.sqrt(w**2 + 2) for _, a, w in shapes]
+    np.testing.assert_allclose(heights, tops, rtol=5e-3)
     np.testing.assert_allclose(masses, [a * w * np.sqrt(np.pi) for _, a, w in shapes], rtol=1e-6)
     np.testing.assert_allclose(np.diff(centres), [130, 220], rtol=1e-6)
 
@@ -144,6 +148,11 @@ def test_no_noise_gives_a_lower_bound():
         result = sk.rare_exit_times(sk.Klausmeier(2), 6, runs=2, walkers=8, duration=48, **SMALL)
     assert result.lower_bound.item()
     assert result.ci_low.item() == pytest.approx(96 / -np.log(0.05))
+
+
+def test_a_pattern_too_faint_to_count_is_refused():
+    with pytest.raises(ValueError, match=r"k=7 at a=2\.881 counts as 0 pulses"):
+        sk.rare_exit_times(sk.Klausmeier(2.881, 0.01), 7, **SMALL)
 
 
 def test_relaxation_times():

@@ -124,7 +124,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(rare, bool, rare="use a weighted ensemble, for means above 1e4; --runs is then 16")
     _add(rare, int, walkers="trajectories in each run (100)")
     _add(rare, float, duration="time measured in each run (3000)")
-    _add(rare, str, score="mixed, spacing or mass")
+    _add(rare, str, score="mixed (the default) or spacing")
     _ensemble(one)
 
     one = command("balloon", "the Busse balloon and the most unstable mode")

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stochklaus._experiments.exit_times import Watch, watch_maker, wave_number_axis
-from stochklaus._experiments.rare.pattern import BIRTH, DEATH, SCORES, PatternProcess
+from stochklaus._experiments.rare.pattern import BIRTH, DEATH, SCORES, PatternProcess, pulses_of
 from stochklaus._experiments.rare.replicates import estimates
 from stochklaus._experiments.rare.weighted import Effort, exit_rates
 from stochklaus._experiments.sweeps import IDENTITY, Sweep, finished, run_experiment, sweep_axes
@@ -36,7 +36,8 @@ _FIELDS = {
     "simulated_time": Field("<f8"),
     "relaxation_time": Field("<f8"),
 }
-_ITERATION = 12.0  # time between resamplings: long enough for a pulse's mass to forget itself
+_ITERATION_NOISE = 0.16  # sigma² times the time between resamplings: a like move of the score
+_LONGEST_ITERATION = 12.0
 _BURN_IN_RANGE = (1e3, 3e4)
 _SHORTEST_MEAN = 1e4
 _LARGEST_SHARE = 0.4
@@ -56,6 +57,11 @@ class _Replicate:
         integrator = process.integrator
         work = integrator.step * integrator.dt
         return integrator.doubts, rates[:, DEATH], rates[:, BIRTH], work, self.relaxation
+
+
+def _checks_per_iteration(sigma: float, check_every: float) -> int:
+    time = _ITERATION_NOISE / max(sigma**2, _ITERATION_NOISE / _LONGEST_ITERATION)
+    return max(round(time / check_every), 1)
 
 
 def summarize_rare(result: xr.Dataset) -> xr.Dataset:
@@ -127,9 +133,10 @@ def rare_exit_times(
         About how many trajectories a replicate follows.
     duration : float
         How long a replicate measures the rate, after its burn-in.
-    score : {"mixed", "spacing", "mass"}
+    score : {"mixed", "spacing"}
         What marks a pulse as near to dying or splitting: the distances to its
-        neighbours, its mass, or both. It changes the variance, not the mean.
+        neighbours with its mass and width, or those distances alone. It changes
+        the variance, not the mean.
     sweep, grid, scheme, rng, workers, executor, out, overwrite, progress
         As in `exit_times`.
 
@@ -152,15 +159,17 @@ def rare_exit_times(
     runs, walkers = checks.whole("runs", runs), checks.whole("walkers", walkers, 8)
     checks.fits_in_memory(f"walkers={walkers} states", 96 * walkers * grid.n, "lower walkers")
     checks.one_of("score", score, SCORES)
-    per_iteration = max(round(_ITERATION / check_every), 1)
-    iteration = per_iteration * float(check_every)
-    if checks.positive("duration", duration) < 2 * iteration:
-        raise ValueError(f"duration must be at least {2 * iteration:g}, got {duration:g}")
-    measured = 2 * math.ceil(duration / iteration / 2)
+    shortest = 2 * _checks_per_iteration(0, check_every) * check_every
+    if checks.positive("duration", duration) < shortest:
+        raise ValueError(f"duration must be at least {shortest:g}, got {duration:g}")
     axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
 
     def prepare(cell: dict[str, Any]) -> _Replicate:
         watch = make_watch(cell)
+        pulses_of(watch)  # refuses a pattern that is miscounted from the start
+        per_iteration = _checks_per_iteration(watch.model.sigma, check_every)
+        iteration = per_iteration * float(check_every)
+        measured = 2 * math.ceil(duration / iteration / 2)
         relaxation = relaxation_time(watch.model, watch.k, grid)
         burn_in = round(np.clip(relaxation, *_BURN_IN_RANGE) / iteration)
         effort = Effort(walkers, burn_in, measured // 3, measured)

@@ -11,13 +11,35 @@ from stochklaus._model.checks import Floats
 
 DEATH, BIRTH = 0, 1
 
-# Each score weighs the logarithms of a pulse's mass, and of the distances between its
-# first, second and third neighbours.
+# Each row is one measure of a pulse. It weighs the logarithms of the pulse's mass, of the
+# distances between its first and between its second neighbours, and of its width, all
+# relative to the pattern's. The weights follow the mean path of directly simulated exits.
 SCORES = {
-    "mixed": (0.3, 0.4, 0.3, 0.0),
-    "mass": (1.0, 0.0, 0.0, 0.0),
-    "spacing": (0.0, 1.0, 0.0, 0.0),
+    "mixed": (
+        (-0.2, -0.8, -0.5, 0.0),  # its neighbours close in,
+        (-0.45, -0.45, 0.0, 0.0),  # and then it fades;
+        (0.15, 1.0, 0.1, 0.6),  # or it gains room, and flattens before it splits
+    ),
+    "spacing": (
+        (0.0, -0.5, -1.0, 0.0),
+        (0.0, -1.0, 0.0, 0.0),
+        (0.0, 1.0, 0.0, 0.0),
+    ),
 }
+
+
+def pulses_of(watch: Watch) -> Floats:
+    """Return the masses, centres and heights of the pattern's pulses."""
+    counter, count = watch.counter(), np.empty(1, dtype=np.int64)
+    counter.count(watch.v[None], count)
+    if count[0] != watch.k:
+        raise ValueError(
+            f"the pattern with k={watch.k} at a={watch.model.a:g} counts as {count[0]} pulses, "
+            "so its exit is not rare: use exit_times"
+        )
+    pulses = np.empty((3, watch.k))
+    counter.measure(*pulses)
+    return pulses
 
 
 class PatternProcess:
@@ -26,6 +48,8 @@ class PatternProcess:
     An iteration ends only at a check with k pulses, or at an exit: a flicker is
     followed to its end, and its time is counted.
     """
+
+    ways = 2
 
     def __init__(
         self,
@@ -40,28 +64,26 @@ class PatternProcess:
         self._watch = watch
         self._counter = watch.counter()
         self._steps = checks * watch.every
-        self._score = SCORES[score]
-        self._mass = float(watch.v.sum()) / watch.k
+        self._weights = np.array(SCORES[score])
+        self._pattern = pulses_of(watch)
 
-    def _scores(self, masses: Floats, centres: Floats) -> Floats:
-        """Return how far the most crowded pulse, and the least, are from the pattern's."""
+    def _scores(self, masses: Floats, centres: Floats, heights: Floats) -> Floats:
+        """Return each measure of each walker, at the pulse where it is largest."""
         n, k = self._watch.grid.n, self._watch.k
-        room = self._score[0] * np.log(masses / self._mass)
-        for reach, weight in enumerate(self._score[1:], 1):
-            if weight:
-                ahead, behind = np.arange(k) + reach, np.arange(k) - reach
-                span = (
-                    centres[:, ahead % k] - centres[:, behind % k] + n * (ahead // k - behind // k)
-                )
-                room += weight * np.log(span * k / (2 * reach * n))
-        return np.column_stack([-room.min(axis=1), room.max(axis=1)])
+        mass, _, height = self._pattern.mean(axis=1)
+        spans = []
+        for reach in (1, 2):
+            ahead, behind = np.arange(k) + reach, np.arange(k) - reach
+            span = centres[:, ahead % k] - centres[:, behind % k] + n * (ahead // k - behind // k)
+            spans.append(span * k / (2 * reach * n))
+        features = np.log([masses / mass, *spans, masses / heights * (height / mass)])
+        return np.einsum("sf,fwp->wsp", self._weights, features).max(axis=2)
 
     def advance(self, states: Floats) -> Move:
         """Move each walker on by one iteration."""
         watch, integrator, counter = self._watch, self.integrator, self._counter
         n, k = watch.grid.n, watch.k
-        masses = np.full((len(states), k), self._mass)
-        centres = np.tile(np.arange(k) * n / k, (len(states), 1))
+        masses, centres, heights = np.repeat(self._pattern[:, None], len(states), axis=1)
         exits, steps = np.full(len(states), -1), np.empty(len(states))
         for index, (u, v) in enumerate(states.reshape(-1, 2, n)):
             began = integrator.step
@@ -73,5 +95,5 @@ class PatternProcess:
             else:
                 steps[index] = integrator.step - began
                 integrator.store(u, v)
-                counter.measure(masses[index], centres[index])
-        return Move(self._scores(masses, centres), exits, steps * integrator.dt)
+                counter.measure(masses[index], centres[index], heights[index])
+        return Move(self._scores(masses, centres, heights), exits, steps * integrator.dt)

@@ -25,8 +25,8 @@ _FLUX_FLOOR = 5.0
 class Move(NamedTuple):
     """What became of each walker in one iteration.
 
-    `scores` has a column for each way out, and rises from 0 toward 1 as that exit comes
-    near. `exits` is the column of the way taken, or -1. `times` is the time that passed.
+    Each column of `scores` rises from 0 toward 1 along some stage of some way out.
+    `exits` is the number of the way taken, or -1. `times` is the time that passed.
     """
 
     scores: Floats
@@ -36,6 +36,8 @@ class Move(NamedTuple):
 
 class Process(Protocol):
     """What the weighted ensemble needs of a model. A state is one row of numbers."""
+
+    ways: int  # of exiting
 
     @property
     def start(self) -> Floats:
@@ -57,17 +59,17 @@ class Effort(NamedTuple):
 class _Rarity:
     """A running estimate of how much weight lies at or above each score."""
 
-    def __init__(self, ways: int) -> None:
-        self._histograms = np.zeros((ways, _BINS))
+    def __init__(self, columns: int) -> None:
+        self._histograms = np.zeros((columns, _BINS))
         self._flux = 0.0
         self._count = 0
 
     def importance(self, scores: Floats, weights: Floats, flux: float) -> Floats:
-        """Take in one iteration, and return one over that weight for each walker and way."""
+        """Take in one iteration, and return one over that weight for each walker and score."""
         self._count += 1
         rate = 2 / (self._count + 1)  # the early iterations fade
         bins = np.clip(scores * _BINS, 0, _BINS - 1).astype(np.intp).T
-        latest = np.array([np.bincount(way, weights, _BINS) for way in bins])
+        latest = np.array([np.bincount(column, weights, _BINS) for column in bins])
         self._histograms += rate * (latest - self._histograms)
         self._flux += rate * (flux - self._flux)
         tails = np.cumsum(self._histograms[:, ::-1], axis=1)[:, ::-1]
@@ -109,14 +111,14 @@ def exit_rates(process: Process, effort: Effort, rng: np.random.Generator) -> Fl
     exited, elapsed = [], []
     for iteration in range(-effort.burn_in, effort.warm_up + effort.measured):
         move = process.advance(states)
-        ways, gone = move.scores.shape[1], move.exits >= 0
+        gone = move.exits >= 0
         states[gone] = process.start
-        flux = np.bincount(move.exits[gone], weights[gone], ways)
+        flux = np.bincount(move.exits[gone], weights[gone], process.ways)
         if iteration >= effort.warm_up:
             exited.append(flux)
             elapsed.append((weights * move.times).sum())
         if iteration >= 0:
-            rarity = rarity or _Rarity(ways)
+            rarity = rarity or _Rarity(move.scores.shape[1])
             scores = np.where(gone[:, None], 0, move.scores)
             importance = rarity.importance(scores, weights, flux.sum())
             parents, weights = _resample(weights, importance, effort.walkers, rng)
