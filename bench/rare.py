@@ -18,10 +18,10 @@ import stochklaus as sk
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "build/rare")
 OPTIONS = {"hold": 20, "rng": 1} | sk.fast_settings()
 # a, k, sigma, and the number of direct runs
-COMPARED = ((2.0, 30, 0.15, 60), (2.0, 30, 0.14, 30), (0.8, 16, 0.2, 60), (1.0, 15, 0.2, 60))
+COMPARED = ((2.0, 30, 0.15, 60), (2.0, 30, 0.14, 30), (1.0, 15, 0.2, 60))
 DIRECT_SIGMAS = {0.3: 200, 0.25: 200, 0.2: 100, 0.17: 100, 0.15: 60, 0.14: 30}
-RARE_SIGMAS = {0.125: 12, 0.11: 16, 0.1: 48}
-CENTRES = {1.0: (16, 17, 18), 0.9: (14, 15, 16), 0.8: (13, 14, 15)}
+RARE_SIGMAS = {0.125: 8, 0.11: 10, 0.1: 28}
+CENTRES = {1.0: (17, 18), 0.9: (15, 16), 0.8: (13, 14)}
 STRONG_NOISE = {"walkers": 200, "duration": 1000}
 
 
@@ -37,7 +37,7 @@ def direct(a: float, k: int, sigma: float, runs: int) -> xr.Dataset:
     return cell(sk.exit_times, a, k, sigma, runs=runs, t_max=1e7)
 
 
-def rare(a: float, k: int, sigma: float, runs: int = 12, **options) -> xr.Dataset:
+def rare(a: float, k: int, sigma: float, runs: int = 8, **options) -> xr.Dataset:
     return cell(sk.rare_exit_times, a, k, sigma, runs=runs, **options)
 
 
@@ -63,7 +63,7 @@ def head(*names: str) -> None:
 def against_direct_runs() -> None:
     head("a, k, σ", "Direct", "Its deaths", "Weighted ensemble", "Its deaths")
     for a, k, sigma, runs in COMPARED:
-        effort = STRONG_NOISE if sigma == 0.2 else {"duration": 2000}
+        effort = STRONG_NOISE if sigma == 0.2 else {"runs": 12, "duration": 2000}
         plain, weighted = direct(a, k, sigma, runs), rare(a, k, sigma, **effort)
         deaths = (
             f"{float(share):.0%}" for share in ((plain.change < 0).mean(), weighted.death_share)
@@ -73,7 +73,7 @@ def against_direct_runs() -> None:
 
 def two_scores() -> None:
     head("Score", "Runs", "Mean exit time", "Spans", "Largest share", "Time simulated", "Gain")
-    for runs, options in ((RARE_SIGMAS[0.1], {}), (32, {"score": "spacing"})):
+    for runs, options in ((RARE_SIGMAS[0.1], {}), (16, {"score": "spacing"})):
         result = rare(2.0, 30, 0.1, runs, **options)
         span, work = float(result.ci_high / result.ci_low), float(result.simulated_time.sum())
         # Direct runs reach an interval as narrow after this many exits.
@@ -118,7 +118,7 @@ def centre_of_the_balloon() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sk.AccuracyWarning)  # the tables mark the doubtful cells
     FOLDER.mkdir(parents=True, exist_ok=True)
-    against_direct_runs()
     centre_of_the_balloon()
     two_scores()
+    against_direct_runs()
     against_noise()

@@ -10,6 +10,7 @@ from matplotlib.image import imread
 import stochklaus as sk
 from stochklaus import _kernel
 from stochklaus._cli import main
+from stochklaus._paper.data import Data
 from stochklaus._cli.parser import values
 
 
@@ -142,3 +143,12 @@ def test_reproduce_draws_a_figure_and_judges_its_claims(run):
     assert "smaller samples" in Path("figures-quick/claims.md").read_text(encoding="utf-8")
     assert sk.load("figures-quick/figure-4.nc").attrs["normalize_noise"] == 0
     assert_is_picture("figures-quick/figure-4.png")
+
+
+def test_reproduce_judges_the_selection_of_figure_1(run, monkeypatch):
+    rainfalls = np.array([1.5, 2.0])
+    monkeypatch.setattr(Data, "_rainfalls", lambda *_: rainfalls)
+    monkeypatch.setattr(Data, "balloon", sk.busse_balloon(sk.Klausmeier(2), rainfalls))
+    table = run("reproduce 1 --quick")
+    assert "within 2 of it at 2 of 2 values of a" in table
+    assert table.count("| yes |") == 2

@@ -104,9 +104,8 @@ def test_the_core_measures_each_pulse(core):
     counter.count(v[None], np.empty(1, dtype=np.int64))
     masses, centres, heights = np.empty((3, 3))
     counter.measure(masses, centres, heights)
-    # Smoothing with an s.d. of about 1 lowers a Gaussian by this factor.
-    tops = [a * w / np.sqrt(w**2 + 2) for _, a, w in shapes]
-    np.testing.assert_allclose(heights, tops, rtol=5e-3)
+    smoothed = np.convolve(v, smoothing_weights(5, 600, 300), "same")
+    np.testing.assert_allclose(heights, smoothed[[100, 230, 450]], rtol=1e-6)
     np.testing.assert_allclose(masses, [a * w * np.sqrt(np.pi) for _, a, w in shapes], rtol=1e-6)
     np.testing.assert_allclose(np.diff(centres), [130, 220], rtol=1e-6)
 

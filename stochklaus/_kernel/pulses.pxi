@@ -106,16 +106,16 @@ cdef class PulseCounter(Workspace):
         return self.pulses
 
     def measure(self, double[::1] masses, double[::1] centres, double[::1] heights):
-        """Give the sum, centroid and top of each pulse last counted, from trough to trough.
+        """Give the sum, the centroid and the height there of each pulse last counted.
 
-        Lengths are in grid points. The pulses are in order, from the lowest trough on.
+        Lengths are in grid points. Pulses run from trough to trough, from the lowest on.
         """
         require_length("masses", masses.shape[0], self.pulses)
         require_length("centres", centres.shape[0], self.pulses)
         require_length("heights", heights.shape[0], self.pulses)
         cdef Py_ssize_t pulse, point, end
         cdef Py_ssize_t start = 0
-        cdef double mass, moment, height
+        cdef double mass, moment, centre, rise
         for pulse in range(self.pulses):
             end = self.n
             if pulse + 1 < self.pulses:
@@ -126,14 +126,14 @@ cdef class PulseCounter(Workspace):
                         end = point
             mass = (self.line[end] - self.line[start]) / 2  # the trapezoidal rule
             moment = (end * self.line[end] - start * self.line[start]) / 2
-            height = 0.0
             for point in range(start, end):
-                height = max(height, self.line[point])
                 mass += self.line[point]
                 moment += point * self.line[point]
             masses[pulse] = mass
-            centres[pulse] = moment / mass
-            heights[pulse] = height
+            centres[pulse] = centre = moment / mass
+            point = <Py_ssize_t>centre if start <= centre < end else start  # if v is negative
+            rise = self.line[point + 1] - self.line[point]
+            heights[pulse] = self.line[point] + (centre - point) * rise
             start = end
 
     def count(self, const double[:, ::1] fields, int64_t[::1] out):

@@ -59,7 +59,7 @@ def _stable_mask(data: Data, result: xr.Dataset) -> xr.DataArray:
 
 def _selection(data: Data) -> Iterator[Claim]:
     result = data.selection("1")
-    patterned = result.sel(a=result["density"].sel(k=0) < 0.5)
+    patterned = result.sel(a=result["density"].sel(k=0, drop=True) < 0.5)
     fastest = [most_unstable_mode(Klausmeier(a)) for a in patterned["a"].values]
     offsets = patterned["density"].idxmax("k").values - fastest
     near = int((np.abs(offsets) <= 2).sum())

@@ -12,13 +12,15 @@ from stochklaus._model.checks import Floats
 DEATH, BIRTH = 0, 1
 
 # Each row is one measure of a pulse. It weighs the logarithms of the pulse's mass, of the
-# distances between its first and between its second neighbours, and of its width, all
-# relative to the pattern's. The weights follow the mean path of directly simulated exits.
+# distances between its first and between its second neighbours, and of its width (its mass
+# over the height at its centre), all relative to the pattern's. The weights follow the mean
+# path of directly simulated exits.
 SCORES = {
     "mixed": (
         (-0.2, -0.8, -0.5, 0.0),  # its neighbours close in,
         (-0.45, -0.45, 0.0, 0.0),  # and then it fades;
-        (0.15, 1.0, 0.1, 0.6),  # or it gains room, and flattens before it splits
+        (0.15, 1.0, 0.1, 0.4),  # or it gains room,
+        (0.2, 0.5, 0.0, 1.0),  # and then its middle sinks
     ),
     "spacing": (
         (0.0, -0.5, -1.0, 0.0),
