@@ -10,8 +10,8 @@ from matplotlib.image import imread
 import stochklaus as sk
 from stochklaus import _kernel
 from stochklaus._cli import main
-from stochklaus._paper.data import Data
 from stochklaus._cli.parser import values
+from stochklaus._paper.data import Data
 
 
 @pytest.fixture

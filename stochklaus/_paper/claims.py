@@ -299,10 +299,11 @@ def _exits_against_noise(data: Data) -> Iterator[Claim]:
         f"{float(power['sigma'][-1]):g}; the local slope is −10 at σ={steep:.2f}",
         abs(abs(slope) - 10) < 0.5 + 2 * error,
     )
+    power_fits, arrhenius_fits = (float(fit["p_value"]) > 0.01 for fit in (power, arrhenius))
     yield Claim(
         "T is a power of σ",
         f"Power law: {_fit_text(power)}. ln T linear in 1/σ²: {_fit_text(arrhenius)}",
-        float(power["p_value"]) > 0.01,
+        None if power_fits and arrhenius_fits else power_fits,
     )
     exits = data.exits_against_noise()
     sigmas = exits["sigma"].values

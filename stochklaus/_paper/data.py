@@ -65,7 +65,7 @@ class Data:
         return self._once(name, lambda out, overwrite: save_new(compute, out, True))
 
     def _rainfalls(self, first: float, last: float) -> Floats:
-        return np.arange(round(20 * first), round(20 * last) + 1, 4 if self.quick else 1) / 20
+        return np.arange(round(20 * first), round(20 * last) + 1, 5 if self.quick else 1) / 20
 
     @cached_property
     def balloon(self) -> xr.Dataset:
@@ -119,7 +119,7 @@ class Data:
         """Figure 1, or its slice in Figure 10."""
         sweep = {"a": self._rainfalls(0.9, 2.85)} if figure == "1" else None
         options: dict[str, Any] = {
-            "runs": (200, 6 if sweep else 20),
+            "runs": (200, 4 if sweep else 20),
             "sweep": sweep,
         } | _DISTRIBUTIONS
         return self._ensemble(
@@ -132,7 +132,7 @@ class Data:
             figure
         ]
         options: dict[str, Any] = {
-            "runs": (runs, 6),
+            "runs": (runs, 4),
             "save_every": t_end / 100,
             "perturbation": 0,
         } | _DISTRIBUTIONS
