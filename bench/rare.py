@@ -18,11 +18,12 @@ import stochklaus as sk
 FOLDER = Path(sys.argv[1] if len(sys.argv) > 1 else "build/rare")
 OPTIONS = {"hold": 20, "rng": 1} | sk.fast_settings()
 # a, k, sigma, and the number of direct runs
-COMPARED = ((2.0, 30, 0.15, 60), (2.0, 30, 0.14, 30), (1.0, 15, 0.2, 60))
+COMPARED = ((2.0, 30, 0.15, 60), (2.0, 30, 0.14, 30), (0.8, 16, 0.2, 60), (1.0, 15, 0.2, 60))
 DIRECT_SIGMAS = {0.3: 200, 0.25: 200, 0.2: 100, 0.17: 100, 0.15: 60, 0.14: 30}
 RARE_SIGMAS = {0.125: 8, 0.11: 10, 0.1: 28}
 CENTRES = {1.0: (17, 18), 0.9: (15, 16), 0.8: (13, 14)}
 STRONG_NOISE = {"walkers": 200, "duration": 1000}
+CENTRE_EFFORT = {"runs": 12, "walkers": 200, "duration": 2500}
 
 
 def cell(experiment, a: float, k: int, sigma: float, **options) -> xr.Dataset:
@@ -111,7 +112,7 @@ def centre_of_the_balloon() -> None:
     head("a", "k", "Mean exit time", "Deaths")
     for a, wave_numbers in CENTRES.items():
         for k in wave_numbers:
-            result = rare(a, k, 0.2, **STRONG_NOISE)
+            result = rare(a, k, 0.2, **CENTRE_EFFORT)
             row(a, k, interval(result), f"{float(result.death_share):.0%}")
 
 
