@@ -21,9 +21,15 @@ OPTIONS = {"hold": 20, "rng": 1} | sk.fast_settings()
 COMPARED = ((2.0, 30, 0.15, 60), (2.0, 30, 0.14, 30), (0.8, 16, 0.2, 60), (1.0, 15, 0.2, 60))
 DIRECT_SIGMAS = {0.3: 200, 0.25: 200, 0.2: 100, 0.17: 100, 0.15: 60, 0.14: 30}
 RARE_SIGMAS = {0.125: 8, 0.11: 10, 0.1: 28}
-CENTRES = {1.0: (17, 18), 0.9: (15, 16), 0.8: (13, 14)}
+# The runs for each k. Births at a=0.8 have a long tail, and need more.
+CENTRES = {
+    1.0: {17: 12, 18: 12},
+    0.95: {16: 12, 17: 12},
+    0.9: {15: 12, 16: 12},
+    0.8: {13: 36, 14: 12},
+}
 STRONG_NOISE = {"walkers": 200, "duration": 1000}
-CENTRE_EFFORT = {"runs": 12, "walkers": 200, "duration": 2500}
+CENTRE_EFFORT = {"walkers": 200, "duration": 2500}
 
 
 def cell(experiment, a: float, k: int, sigma: float, **options) -> xr.Dataset:
@@ -109,11 +115,11 @@ def against_noise() -> None:
 
 
 def centre_of_the_balloon() -> None:
-    head("a", "k", "Mean exit time", "Deaths")
+    head("a", "k", "Runs", "Mean exit time", "Deaths")
     for a, wave_numbers in CENTRES.items():
-        for k in wave_numbers:
-            result = rare(a, k, 0.2, **CENTRE_EFFORT)
-            row(a, k, interval(result), f"{float(result.death_share):.0%}")
+        for k, runs in wave_numbers.items():
+            result = rare(a, k, 0.2, runs, **CENTRE_EFFORT)
+            row(a, k, runs, interval(result), f"{float(result.death_share):.0%}")
 
 
 if __name__ == "__main__":
