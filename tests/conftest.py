@@ -1,5 +1,6 @@
 import importlib
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -53,7 +54,10 @@ def started(tmp_path):
 
     def start(arguments, ready):
         command = [sys.executable, "-m", "stochklaus", *arguments]
+        # A shell's background job ignores Ctrl-C, and the child would inherit that.
+        inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
         process = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+        signal.signal(signal.SIGINT, inherited)
         processes.append(process)
         deadline = time.monotonic() + 120
         while not ready():
