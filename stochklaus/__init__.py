@@ -37,6 +37,7 @@ if _TYPE_CHECKING:
     from stochklaus._model.problems import AccuracyWarning as AccuracyWarning
     from stochklaus._model.problems import BlowUpError as BlowUpError
     from stochklaus._model.rainfall import Rainfall as Rainfall
+    from stochklaus._model.states import make_state as make_state
     from stochklaus._model.states import resample as resample
     from stochklaus._model.states import uniform_state as uniform_state
     from stochklaus._patterns.balloon import busse_balloon as busse_balloon
@@ -66,6 +67,7 @@ _HOMES = {
     "growth_rate": "_patterns.linear",
     "load": "_experiments.results",
     "local_wave_number": "_classifiers.wave_numbers",
+    "make_state": "_model.states",
     "most_unstable_mode": "_patterns.linear",
     "noise_increments": "_dynamics.noise",
     "pattern_spectrum": "_patterns.spectrum",

@@ -33,7 +33,9 @@ cdef struct System:
     Solver water
     Solver plant
     Reaction reaction
-    uint64_t signs[2 * LANES]  # the bits of every v of each stretch, or-ed together
+    # The bits of every value of each stretch, or-ed together.
+    uint64_t water_signs[STRETCHES]
+    uint64_t plant_signs[STRETCHES]
 
 
 cdef inline void sweep_tile(
@@ -56,14 +58,15 @@ cdef inline void sweep_tile(
     cdef Reaction reaction = system.reaction
     cdef Sweep water, plant
     cdef f64x u, v, taken
-    cdef u64x signs
+    cdef u64x water_signs, plant_signs
     cdef Py_ssize_t group, stretch, slot, position
 
     for group in range(LANES // WIDTH64):
         stretch = is_tail * LANES + group * WIDTH64
         water = take_up(&system.water, direction, stretch)
         plant = take_up(&system.plant, direction, stretch)
-        signs = load_u64(system.signs + stretch)
+        water_signs = load_u64(system.water_signs + stretch)
+        plant_signs = load_u64(system.plant_signs + stretch)
         slot = entry + group * WIDTH64
         for position in range(passed, passed + count):
             u = load64(u_tile + slot)
@@ -71,7 +74,8 @@ cdef inline void sweep_tile(
             if stages & FINISH:
                 u = second_sweep(&water, u, length - position, True)
                 v = second_sweep(&plant, v, length - position, near_end)
-                signs = signs | bits64(v)
+                water_signs = water_signs | bits64(u)
+                plant_signs = plant_signs | bits64(v)
             if stages & BEGIN:
                 taken = uptake(u, v)
                 u = water_right_side(&reaction, u, taken)
@@ -86,7 +90,8 @@ cdef inline void sweep_tile(
             slot += stride
         put_down(&system.water, &water, stretch)
         put_down(&system.plant, &plant, stretch)
-        store_u64(system.signs + stretch, signs)
+        store_u64(system.water_signs + stretch, water_signs)
+        store_u64(system.plant_signs + stretch, plant_signs)
 
 
 cdef inline void sweep_all(System* system, Noise noise, int stages, int direction) noexcept nogil:
@@ -113,47 +118,60 @@ cdef class Stepper(Workspace):
     """Integrates one trajectory. Between calls it holds the plain state u, v.
 
     The bits of the state do not depend on how the steps are split among calls.
-    `damping` is added to both sides of the water equation (see Scheme.uptake).
     """
 
     cdef System system
     cdef Noise noise
-    cdef Series rainfall
-    cdef double dt
+    cdef const double[::1] rain
+    cdef int64_t rain_from
+    cdef double dt, damping, water_lower, water_upper
     cdef readonly int64_t step
     cdef readonly bint blew_up  # in step number `step`
 
     def __init__(
         self, Noise noise not None, *, double h, double dt, double m, double d, double slope,
-        double sigma, double damping, const double[::1] rain_times, const double[::1] rain_values,
+        double sigma,
     ):
         cdef System* system = &self.system
         cdef double spread = dt / (h * h)
         cdef double drift = dt * slope / (2.0 * h)
         cdef Layout layout = noise.layout
-        require_length("rain_values", rain_values.shape[0], max(rain_times.shape[0], 1))
         self.noise = noise
         self.dt = dt
-        self.rainfall.times = self.copy_of(rain_times)
-        self.rainfall.values = self.copy_of(rain_values)
-        self.rainfall.count = rain_times.shape[0]
+        self.damping = -1.0
+        self.water_lower = d * spread - drift
+        self.water_upper = d * spread + drift
         system.layout = layout
         system.u = self.doubles(layout.slots)
         system.v = self.doubles(layout.slots)
-        self.prepare(&system.water, d * spread - drift, 1 + dt * (1 + damping), d * spread + drift)
-        self.prepare(&system.plant, spread, 1 + dt * m, spread)
-        system.reaction.water_kept = system.water.gain * (1 + dt * damping)
-        system.reaction.water_uptake = -system.water.gain * dt
+        self.reserve(&system.water)
+        self.reserve(&system.plant)
+        factor(&system.plant, spread, 1 + dt * m, spread, layout)
         system.reaction.plant_kept = system.plant.gain
         system.reaction.plant_uptake = system.plant.gain * dt
         system.reaction.plant_noise = system.plant.gain * sigma
 
-    cdef prepare(self, Solver* solver, double lower, double excess, double upper):
+    cdef reserve(self, Solver* solver):
         cdef Py_ssize_t direction
         for direction in range(2):
             solver.powers[direction] = self.doubles(self.system.layout.rows + 1)
             solver.reach[direction] = self.doubles(STRETCHES * STRETCHES)
-        factor(solver, lower, excess, upper, self.system.layout)
+
+    def force(self, const double[::1] rain, double damping):
+        """Give the rain of the next steps; the last value stays. Call it before any step.
+
+        `damping` is added to both sides of the water equation (see Scheme.uptake).
+        """
+        cdef System* system = &self.system
+        cdef double excess = 1 + self.dt * (1 + damping)
+        require_length("rain", rain.shape[0], max(rain.shape[0], 1))
+        self.rain = rain
+        self.rain_from = self.step
+        if damping != self.damping:
+            self.damping = damping
+            factor(&system.water, self.water_lower, excess, self.water_upper, system.layout)
+            system.reaction.water_kept = system.water.gain * (1 + self.dt * damping)
+            system.reaction.water_uptake = -system.water.gain * self.dt
 
     def load(self, const double[::1] u, const double[::1] v, int64_t step):
         """Set the state to that after `step` steps."""
@@ -161,7 +179,8 @@ cdef class Stepper(Workspace):
         require_length("v", v.shape[0], self.system.layout.n)
         interleave(self.system.layout, &u[0], self.system.u)
         interleave(self.system.layout, &v[0], self.system.v)
-        memset(self.system.signs, 0, sizeof(self.system.signs))
+        memset(self.system.water_signs, 0, sizeof(self.system.water_signs))
+        memset(self.system.plant_signs, 0, sizeof(self.system.plant_signs))
         self.step = step
         self.blew_up = False
 
@@ -174,12 +193,13 @@ cdef class Stepper(Workspace):
 
     @property
     def went_negative(self):
-        """Whether v was below zero anywhere after any step since `load`."""
-        cdef uint64_t signs = 0
+        """Whether u, and whether v, was below zero anywhere after any step since `load`."""
+        cdef uint64_t water = 0, plant = 0
         cdef Py_ssize_t stretch
         for stretch in range(LANES + self.system.layout.tail):
-            signs |= self.system.signs[stretch]
-        return bool(signs >> 63)
+            water |= self.system.water_signs[stretch]
+            plant |= self.system.plant_signs[stretch]
+        return bool(water >> 63), bool(plant >> 63)
 
     @property
     def mean_square_biomass(self):
@@ -199,7 +219,7 @@ cdef class Stepper(Workspace):
 
     cdef inline int begin_step(self) noexcept nogil:
         """Draw the next step's noise and rain, and return the way of its first sweep."""
-        cdef double rain = interpolate(self.rainfall, self.step * self.dt)
+        cdef double rain = self.rain[min(self.step - self.rain_from, self.rain.shape[0] - 1)]
         self.system.reaction.water_rain = self.system.water.gain * self.dt * rain
         self.noise.draw(self.step)
         self.step += 1

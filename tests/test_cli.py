@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
@@ -49,6 +50,21 @@ def test_exit_times_prints_a_table_and_picks_fresh_names(run):
     assert_is_picture("exit-times-1.png")
     assert "exit-times-2.nc" in run(command + " --no-plot")
     assert "complete: 10 of 10 runs finished" in run("info exit-times-2.nc")
+
+
+def test_other_files_are_kept_and_csv_is_a_table(run):
+    Path("r.png").write_text("a photograph")
+    command = "exit-times --sigma 0.25 --k 37:38 --runs 3 --fast --out r.csv"
+    for _ in range(2):
+        assert "r.nc and r.csv and r-1.png" in run(command)
+    assert Path("r.png").read_text() == "a photograph"
+    table = pd.read_csv("r.csv", index_col="k")
+    np.testing.assert_allclose(table.mean_exit_time, sk.load("r.nc").mean_exit_time)
+    Path("s.csv").write_text("field notes")
+    assert "s-1.csv" in run("selection --runs 1 --t-end 1 --fast --no-plot --csv --out s.nc")
+    assert Path("s.csv").read_text() == "field notes"
+    run("simulate --t-end 3 --fast --no-plot --out run.csv")
+    assert pd.read_csv("run.csv").t.tolist() == [0, 1, 2, 3]
 
 
 def test_the_table_shows_a_lower_bound_as_one(run):
@@ -105,6 +121,10 @@ def test_a_transect_in_its_own_units(run):
         ("exit-times --sigma -1e-2 --k 30", "sigma must be"),
         ("exit-times --k 38:23", "argument --k"),
         ("exit-times --k 1:5:0", "argument --k"),
+        ("exit-times --sigma 0.2:0.3", "needs a step"),
+        ("exit-times --k 1:1e999999", "argument --k"),
+        ("stationary --k-max 1000000000", "lower k_max"),
+        ("simulate --t-end 1e6 --save-every 0.02", "raise save_every"),
         ("exit-times --k 5", "it exists for"),
         ("exit-times --k 30 --runs 0", "runs must be"),
         ("exit-times --k 30 --out missing/job.nc", "cannot write"),

@@ -44,6 +44,15 @@ def test_the_map_marks_censored_cells_under_the_balloon(ax, balloon):
         sk.plot.exit_times(result)
 
 
+def test_a_sweep_at_one_k_is_a_line_with_intervals(ax):
+    result = sk.exit_times(MODEL, [37, 38], runs=4, sweep={"sigma": [0.25, 0.2]}, rng=1, **FAST)
+    for part in (result.sel(k=37), result.sel(k=[37])):
+        ax.clear()
+        x, y = sk.plot.result(part, ax).lines[0].get_data()
+        assert (list(x), list(y)) == ([0.2, 0.25], list(result.mean_exit_time[::-1, 0]))
+        assert "95% interval" in legend(ax)
+
+
 def test_a_swept_distribution_has_both_overlays(ax, balloon):
     result = sk.stationary_distribution(
         MODEL, runs=2, t_end=50, sweep={"a": [1.5, 2]}, rng=1, **FAST

@@ -8,7 +8,7 @@ import signal
 import socket
 import subprocess
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +45,7 @@ def finished_runs(path):
     return int(sk.load(path).finished_runs.sum()) if journal.journal_path(path).exists() else 0
 
 
+@pytest.mark.filterwarnings("ignore:v went negative")  # as it does for a few of the drawn seeds
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_an_unseeded_job_resumes_after_a_signal(started, out, computed, number):
     process = started([*COMMAND.split(), "--workers", "1"], lambda: finished_runs(out) > 10)
@@ -270,6 +271,55 @@ def test_dask_survives_a_killed_worker(out):
         flags = ["--runs", "301", "--out", str(out), "--scheduler", cluster.scheduler_address]
         assert main([*COMMAND.split(), *flags]) == 0
     assert sk.load(out).finished_runs.values.tolist() == [301, 301]
+
+
+@pytest.fixture
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with distributed.LocalCluster(**options, dashboard_address="127.0.0.1:0") as cluster:
+        yield cluster
+
+
+def endless(started, cluster):
+    command = "exit-times --k 30 --t-max 1e9 --n 512 --out job.nc --scheduler"
+    process = started(
+        [*command.split(), cluster.scheduler_address], lambda: cluster.scheduler.tasks
+    )
+    time.sleep(2)
+    return process
+
+
+def test_dask_workers_stop_after_ctrl_c(started, cluster):
+    process = endless(started, cluster)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(60) == 130
+    with cluster.get_client() as client:
+        assert client.submit(abs, -1).result(60) == 1  # its one thread is free again
+
+
+def test_a_lost_scheduler_is_one_line_that_says_how_to_resume(started, cluster, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "3s")
+    process = endless(started, cluster)
+    cluster.close()
+    line = process.communicate(timeout=100)[1].strip()
+    assert "\n" not in line, line
+    assert "scheduler was lost" in line
+    assert "out='job.nc' (--out) resumes" in line
+
+
+def test_dead_workers_are_explained(out):
+    class KilledWorker(Exception):
+        pass
+
+    class Dying(ThreadPoolExecutor):
+        def submit(self, *_):
+            future = Future()
+            future.set_exception(KilledWorker())
+            return future
+
+    with Dying(1) as pool, pytest.raises(RuntimeError, match=r"workers died .* resumes"):
+        sweep(executor=pool, out=out)
 
 
 def test_the_file_is_plain_netcdf(out):

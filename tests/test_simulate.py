@@ -31,8 +31,8 @@ def test_the_path_does_not_depend_on_save_every(core, sampler):
 
 @pytest.mark.parametrize(
     "rng",
-    [None, 7, 2**100, np.random.SeedSequence(3).spawn(1)[0], np.random.default_rng(1)],
-    ids=["none", "int", "large", "sequence", "generator"],
+    [None, 7, 2**100, np.random.SeedSequence(3).spawn(1)[0], np.random.default_rng(1), [1, 2]],
+    ids=["none", "int", "large", "sequence", "generator", "list"],
 )
 def test_the_recorded_seed_repeats_the_run(rng):
     run = sk.simulate(MODEL, START, 1, rng=rng)
@@ -40,7 +40,7 @@ def test_the_recorded_seed_repeats_the_run(rng):
     assert not run.equals(sk.simulate(MODEL, START, 1, rng=0))
 
 
-def test_same_bits_in_fresh_processes_whatever_fftw_has_measured(python):
+def test_same_bits_in_fresh_processes(python):
     code = """
 import hashlib, stochklaus as sk
 model = sk.Klausmeier(2, 0.2)
@@ -49,14 +49,25 @@ for sampler in ("stencil", "fft"):
     run = sk.simulate(model, sk.periodic_pattern(model, 30), 2, scheme=scheme, rng=1)
     print(hashlib.sha1(run.v.values).hexdigest())
 """
-    measure = """
-import pyfftw
-arrays = [pyfftw.empty_aligned(4096, "complex64", n=64) for _ in "ab"]
-flags = ["FFTW_MEASURE", "FFTW_DESTROY_INPUT"]
-pyfftw.FFTW(*arrays, flags=flags)
+    assert python(code) == python(code, OPENBLAS_NUM_THREADS="1")
+
+
+def test_planning_in_another_thread_is_safe_and_its_wisdom_is_kept(python):
+    code = """
+import threading, pyfftw, stochklaus as sk
+def plan(n, *more):
+    arrays = [pyfftw.empty_aligned(n, "complex64") for _ in "ab"]
+    return pyfftw.FFTW(*arrays, flags=["FFTW_MEASURE", *more])
+model, scheme, kept = sk.Klausmeier(2), sk.Scheme(sampler="fft"), []
+sk.noise_increments(model, 1, scheme=scheme)
+other = threading.Thread(target=lambda: kept.extend(plan(n) for n in range(600, 900, 12)))
+other.start()
+n = 16
+while other.is_alive():
+    sk.noise_increments(model, 1, grid=sk.Grid(n := n % 3000 + 16), scheme=scheme)
+print(plan(600, "FFTW_WISDOM_ONLY").N)
 """
-    wisdom_is_kept = "pyfftw.FFTW(*arrays, flags=[*flags, 'FFTW_WISDOM_ONLY'])"
-    assert python(code) == python(measure + code + wisdom_is_kept, OPENBLAS_NUM_THREADS="1")
+    assert python(code) == "600"
 
 
 def test_memory_does_not_grow_with_t_end():
@@ -108,7 +119,66 @@ def test_negative_biomass_warns_even_between_frames_and_is_not_clipped(core):
 @pytest.mark.parametrize(("a", "k", "sigma"), [(0.4, 2, 0.2), (2.0, 23, 0.25), (2.85, 34, 0.25)])
 def test_the_defaults_give_no_warning_in_the_papers_range(a, k, sigma):
     model = sk.Klausmeier(a, sigma)
-    assert sk.simulate(model, sk.periodic_pattern(model, k), 200, rng=1).attrs["flags"] == 0
+    flags = sk.simulate(model, sk.periodic_pattern(model, k), 200, rng=1).attrs["flags"]
+    assert flags in (0, 4)  # 4 is a dip of u below zero
+
+
+def test_negative_water_is_flagged_and_its_frame_is_a_start(core):
+    spike = START.assign(v=START.v.where(abs(START.x) > 4, 30))
+    with warnings.catch_warnings(action="ignore"):
+        run = sk.simulate(MODEL, spike, 0.02, rng=1)
+        assert run.u.min() < -0.1
+        assert run.attrs["flags"] & 4
+        later = sk.simulate(MODEL, run.isel(t=-1), 0.04, t_start=0.02, rng=1)
+    np.testing.assert_array_equal(later.u[0], run.u[-1])
+    assert sk.simulate(MODEL, START, 1, rng=1).attrs["flags"] == 0
+
+
+def test_a_later_leg_has_fresh_noise_and_the_rain_goes_on():
+    model = sk.Klausmeier(sk.Rainfall([0, 4], [2, 1.5]))
+    first = sk.simulate(model, START, 2)
+    second = sk.simulate(model, first.isel(t=-1), 4, t_start=2)
+    whole = sk.simulate(model, START, 4)
+    assert second.t.values.tolist() == [2, 3, 4]
+    np.testing.assert_allclose(second.v, whole.v[2:], rtol=1e-11)
+    np.testing.assert_array_equal(second["a"], whole["a"][2:])
+
+    start = sk.uniform_state(MODEL)
+    kicks = [sk.simulate(MODEL, start, t + 0.02, t_start=t, rng=1).v[-1] for t in (0, 10, 20)]
+    # About 1300 of the 4096 points are independent.
+    assert np.abs(np.corrcoef(kicks)[np.triu_indices(3, 1)]).max() < 4 / np.sqrt(1300)
+
+
+def test_a_replay_warns(tmp_path):
+    run = sk.simulate(MODEL, START, 1, rng=1, out=tmp_path / "run.nc")
+    for frame in (run.isel(t=-1), sk.read_state(tmp_path / "run.nc")):
+        with pytest.warns(sk.AccuracyWarning, match="noise .* replay .* t_start=1 "):
+            sk.simulate(MODEL, frame, 1, rng=1)
+        sk.simulate(MODEL, frame, 1, rng=2)
+        sk.simulate(MODEL, frame, 2, t_start=1, rng=1)
+    assert sk.simulate(MODEL, run.isel(t=0), 1, rng=1).equals(run)
+
+
+def test_a_run_that_never_reaches_its_rainfall_warns():
+    model = sk.Klausmeier(sk.Rainfall([1981, 1990], [2, 1.5]))
+    with pytest.warns(sk.AccuracyWarning, match="never reaches .* t_start=1981"):
+        sk.simulate(model, START, 4)
+    with pytest.warns(sk.AccuracyWarning, match="never reaches"):
+        sk.wave_number_density(model, START, 4, runs=1)
+    assert sk.simulate(model, START, 1990, t_start=1981)["a"][-1] == 1.5
+
+
+def test_own_arrays_settings_and_single_precision():
+    grid = sk.Grid(250, 25.0)
+    own = sk.make_state(grid, u=float(START.u[0]), v=START.v.values)
+    assert own.equals(START)
+    fast = sk.fast_settings(25)
+    expected = sk.simulate(MODEL, sk.resample(own, 77), 1, scheme=fast["scheme"], rng=1)
+    assert sk.simulate(MODEL, own, 1, rng=1, **fast).equals(expected)
+    single = sk.simulate(MODEL, own, np.float32(1.1), scheme=sk.Scheme(np.float32(0.02)), rng=1)
+    assert single.equals(sk.simulate(MODEL, own, 1.1, rng=1))
+    assert sk.Scheme(np.float32(2**-12)).dt == 2**-12
+    assert all(sk.simulate(MODEL, own, 0.02).attrs["seed"] < 2**53 for _ in range(5))
 
 
 @pytest.mark.parametrize(
@@ -142,6 +212,12 @@ def test_the_defaults_give_no_warning_in_the_papers_range(a, k, sigma):
         (lambda: sk.simulate(MODEL, -START, 1), "u of start must be 0 or more"),
         (lambda: sk.simulate(MODEL, START.drop_isel(x=5), 1), "x of start must increase evenly"),
         (lambda: sk.simulate(MODEL, START, 1, increments=np.zeros((5, 250))), r"\(50, 250\)"),
+        (lambda: sk.simulate(MODEL, (START.u, START.v), 1), "make_state"),
+        (lambda: sk.wave_number_density(MODEL, {"u": 1, "v": 2}, 1, runs=1), "make_state"),
+        (lambda: sk.make_state(sk.Grid(), u=1, v=np.ones(5)), "v must be one number or n=4096"),
+        (lambda: sk.make_state(sk.Grid(), u=1), "needs the fields u and v"),
+        (lambda: sk.simulate(MODEL, START, 1, grid=sk.Grid()), "the L of start, 25"),
+        (lambda: sk.simulate(MODEL, START, 1, t_start=5), "after t_start=5"),
     ],
 )
 def test_bad_input_names_the_cause(call, message):

@@ -1,6 +1,8 @@
 """Single runs that stream to a file, and files of released formats."""
 
+import multiprocessing
 import os
+import pickle
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -75,6 +77,59 @@ def test_streaming_holds_few_frames(tmp_path):
         tracemalloc.stop()
         assert peak < run.nbytes / 5
         assert run.isel(t=-1).equals(sk.simulate(MODEL, start, 20, rng=1).isel(t=-1))
+
+
+_LARGE = None
+
+
+def _frame_sum(index):
+    return float(_LARGE.v[index].sum())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_large_run_behaves_as_a_small_one(tmp_path, monkeypatch):
+    out, start = tmp_path / "run.nc", sk.uniform_state(MODEL)
+    options = {"save_every": 0.02, "rng": 1}
+    expected = sk.simulate(MODEL, start, 10, **options)
+    with sk.simulate(MODEL, start, 10, out=out, **options) as run:
+        frame = run.isel(t=7)
+    monkeypatch.setitem(globals(), "_LARGE", run)
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        assert pool.map(_frame_sum, range(501), 1) == [float(v.sum()) for v in expected.v]
+    with xr.open_dataset(out) as plain:
+        assert plain.isel(t=7).identical(frame)
+    with pytest.raises(OSError, match="already open"):
+        run.to_netcdf(out, engine="h5netcdf")
+
+    sk.simulate(MODEL, start, 1, out=out, overwrite=True)
+    pickled = pickle.dumps(run.isel(t=9))
+    assert len(pickled) < 200_000
+    assert pickle.loads(pickled).identical(expected.isel(t=9))
+    assert run.isel(t=[5, 2], x=[3, 1]).identical(expected.isel(t=[5, 2], x=[3, 1]))
+    assert pickle.loads(pickle.dumps(run.copy(deep=True))).identical(expected)
+    run.v[0] = 1
+    assert run.v[:2, 0].values.tolist() == [1, expected.v[1, 0]]
+
+
+def test_a_large_run_whose_file_is_changed_in_place_says_so(tmp_path):
+    out = tmp_path / "run.nc"
+    run = sk.simulate(MODEL, sk.uniform_state(MODEL), 10, save_every=0.02, out=out)
+    with out.open("ab") as file:
+        file.write(b"more")
+    with pytest.raises(OSError, match="has changed"):
+        run.v[3].load()
+
+
+def test_a_file_that_a_reader_holds_is_waited_for(tmp_path, monkeypatch):
+    replace, refusals = os.replace, iter([True, True])
+
+    def as_on_windows(draft, path):
+        if Path(path).suffix == ".nc" and next(refusals, False):
+            raise PermissionError
+        replace(draft, path)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    assert sk.simulate(MODEL, START, 1, out=tmp_path / "run.nc").sizes["t"] == 2
 
 
 def test_another_run_is_not_overwritten(tmp_path):

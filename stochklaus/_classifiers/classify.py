@@ -5,24 +5,42 @@ import xarray as xr
 from scipy.ndimage import median_filter
 
 from stochklaus._classifiers.fields import Fields
-from stochklaus._classifiers.pulses import PROMINENCE, WIDTH, pulse_number
+from stochklaus._classifiers.pulses import Counter, pulse_number
 from stochklaus._classifiers.wave_numbers import (
     WINDOW,
     check_window,
     local,
+    predominant,
     predominant_wave_number,
 )
 from stochklaus._model import checks
 from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import describe
+from stochklaus._model.parameters import describe, model_from
+from stochklaus._model.problems import warn
+from stochklaus._model.states import half_length
+
+
+def warn_if_miscounted(run: xr.Dataset, counter: Counter) -> None:
+    """Warn if the default scales do not suit the first pattern of a run at other m or d."""
+    model = model_from(run.attrs)
+    if counter.chosen or model is None or (model.m, model.d) == (0.45, 500.0):
+        return
+    if set(run["v"].dims) - {"t"} != {"x"} or not run["v"].size:
+        return
+    for index in (0, -1):
+        v = run["v"].isel(t=index, missing_dims="ignore").values
+        if np.ptp(v) > 0.5 * v.max() > 1e-3 and (k := predominant(v)):
+            if complaint := counter.complaint(v, half_length("run", run), k, exact=False):
+                warn(complaint)
+            return
 
 
 def classify(
     run: xr.Dataset | xr.DataArray,
     *,
     median: int = 1,
-    width: float = WIDTH,
-    prominence: float = PROMINENCE,
+    width: float | None = None,
+    prominence: float | None = None,
     window: float = WINDOW,
     L: float | None = None,
     periodic: bool = True,
@@ -49,7 +67,8 @@ def classify(
         ``typical_wave_number`` (the mean local wave number over x, rounded), and
         ``transient`` (whether the first two differ). ``predominant_wavelength``
         and ``typical_wavelength`` are 2L over the predominant and the mean local
-        wave number, in the units of x, and NaN for a flat field.
+        wave number, in the units of x. Where there is no pattern, the wave
+        numbers are 0 and the wavelengths NaN.
     """
     if isinstance(run, xr.Dataset) and "v" not in run:
         raise ValueError(f"run must hold the biomass v, got {list(run.data_vars)}")
@@ -62,29 +81,33 @@ def classify(
     if median % 2 == 0 or (median > 1 and "t" not in v.dims):
         raise ValueError(f"median must be an odd number of frames of a run over t, got {median}")
 
+    counter = Counter.of(width, prominence)
+    if isinstance(run, xr.Dataset) and "x" in run.coords:
+        warn_if_miscounted(run, counter)
     pulses = pulse_number(v, width=width, prominence=prominence, L=L, periodic=periodic)
     if median > 1:
         size = [median if dim == "t" else 1 for dim in pulses.dims]
         pulses = pulses.copy(data=median_filter(pulses.values, size, mode="nearest"))
-    predominant = predominant_wave_number(v, L=L, periodic=periodic)
+    strongest = predominant_wave_number(v, L=L, periodic=periodic)
     mean_local = fields.apply(
         "local_wave_number",
-        lambda rows: np.array([local(row, fields.L, window, periodic).mean() for row in rows]),
+        lambda rows: np.array(
+            [local(row, fields.L, window, periodic, fields.floors).mean() for row in rows]
+        ),
     )
     columns = {
         "pulse_number": pulses,
-        "predominant_wave_number": predominant,
+        "predominant_wave_number": strongest,
         "typical_wave_number": np.floor(mean_local + 0.5).astype(np.int64),
-        "transient": pulses != predominant,
-        "predominant_wavelength": 2 * fields.L / predominant.where(predominant > 0),
+        "transient": pulses != strongest,
+        "predominant_wavelength": 2 * fields.L / strongest.where(strongest > 0),
         "typical_wavelength": 2 * fields.L / mean_local.where(mean_local > 0),
     }
     attrs = dict(getattr(run, "attrs", {})) | describe(
         kind="classify",
         L=fields.L,
         median=median,
-        width=float(width),
-        prominence=float(prominence),
+        **counter.attrs,
         window=window,
         periodic=bool(periodic),
     )

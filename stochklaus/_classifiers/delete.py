@@ -6,26 +6,33 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import correlate1d
 
-from stochklaus._classifiers.pulses import PROMINENCE, WIDTH, smoothing_weights
+from stochklaus._classifiers.classify import warn_if_miscounted
+from stochklaus._classifiers.pulses import Counter, smoothing_weights
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.states import unpack_state
 
 
-def _troughs(v: Floats, L: float) -> list[int]:
+def _troughs(v: Floats, L: float, counter: Counter) -> list[int]:
     """Return the index of the lowest point between each two pulses."""
     from scipy.signal import find_peaks
 
-    smoothed = correlate1d(v, smoothing_weights(WIDTH, v.size, L), mode="wrap")
+    smoothed = correlate1d(v, smoothing_weights(counter.width, v.size, L), mode="wrap")
     order = (smoothed.argmax() + np.arange(v.size + 1)) % v.size
-    dips, _ = find_peaks(-smoothed[order], prominence=PROMINENCE)
+    dips, _ = find_peaks(-smoothed[order], prominence=counter.prominence)
     between = pairwise(dips)
     tops = [0, *(low + smoothed[order[low:high]].argmax() for low, high in between), v.size]
     spans = (order[tops[index] : tops[index + 1]] for index in range(dips.size))
     return [int(span[v[span].argmin()]) for span in spans]
 
 
-def delete_pulse(state: xr.Dataset, x: float = 0.0) -> xr.Dataset:
+def delete_pulse(
+    state: xr.Dataset,
+    x: float = 0.0,
+    *,
+    width: float | None = None,
+    prominence: float | None = None,
+) -> xr.Dataset:
     """Set u and v to zero over one pulse: from the first trough at or after x to the next.
 
     For `periodic_pattern` and x=0 that is the interval [0, 2L/k].
@@ -35,6 +42,8 @@ def delete_pulse(state: xr.Dataset, x: float = 0.0) -> xr.Dataset:
     state : xarray.Dataset
     x : float
         A place in the domain. The search goes on round the circle.
+    width, prominence : float, optional
+        What makes a pulse, as in `pulse_number`.
 
     Returns
     -------
@@ -47,11 +56,13 @@ def delete_pulse(state: xr.Dataset, x: float = 0.0) -> xr.Dataset:
         raise ValueError(f"x must lie in [{origin:g}, {origin + 2 * grid.L:g}], got {x:g}")
     # The grid point of a trough at x may lie just before it.
     first = int(np.floor((x - origin) / grid.h + 1e-9))
-    ahead = sorted((trough - first) % grid.n for trough in _troughs(v, grid.L))
+    counter = Counter.of(width, prominence)
+    warn_if_miscounted(state, counter)
+    ahead = sorted((trough - first) % grid.n for trough in _troughs(v, grid.L, counter))
     if not ahead:
         raise ValueError("state has no pulse to delete: its pulse number is 0")
     end = ahead[1] if len(ahead) > 1 else ahead[0] + grid.n
     kept = np.ones(grid.n)
     kept[(first + np.arange(ahead[0], end + 1)) % grid.n] = 0
     result = state.assign(u=state["u"].copy(data=u * kept), v=state["v"].copy(data=v * kept))
-    return result.assign_attrs(pulse_deleted_at=float(x))
+    return result.assign_attrs(pulse_deleted_at=float(x), **counter.attrs)

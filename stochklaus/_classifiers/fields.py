@@ -13,6 +13,7 @@ from stochklaus._model.checks import Floats
 from stochklaus._model.labels import LONG_NAMES
 from stochklaus._model.parameters import DEFAULT_GRID
 from stochklaus._model.states import half_length
+from stochklaus._model.visible import Floors
 
 Integers = NDArray[np.int64]
 _BLOCK_POINTS = 2**20
@@ -24,6 +25,7 @@ class Fields:
 
     data: xr.DataArray | Floats
     L: float
+    floors: Floors
 
     @classmethod
     def of(cls, v: xr.DataArray | ArrayLike, L: float | None) -> "Fields":
@@ -45,7 +47,7 @@ class Fields:
             data = checks.finite_array("v", v)
         if data.ndim == 0 or data.shape[-1] < 4:
             raise ValueError(f"v must have 4 points or more along x, got shape {data.shape}")
-        return cls(data, L or DEFAULT_GRID.L)
+        return cls(data, L or DEFAULT_GRID.L, Floors.recorded_in(getattr(v, "attrs", {})))
 
     @property
     def n(self) -> int:
@@ -60,7 +62,7 @@ class Fields:
             return np.concatenate([self._rows(block, measure) for block in blocks])
         return measure(checks.finite_array("v", data).reshape(-1, self.n))
 
-    def apply(self, name: str, measure: Callable[[Floats], Integers]) -> Any:
+    def apply(self, name: str, measure: Callable[[Floats], Integers], **settings: float) -> Any:
         """Apply a function of (rows, n) arrays, and give the result the input's form."""
         rows = self._rows(self.data, measure)
         values = rows.reshape(self.data.shape[:-1] + rows.shape[1:])
@@ -70,5 +72,5 @@ class Fields:
         coords = {
             key: coord for key, coord in self.data.coords.items() if set(coord.dims) <= set(dims)
         }
-        attrs = {"long_name": LONG_NAMES[name]}
+        attrs = {"long_name": LONG_NAMES[name], **settings}
         return xr.DataArray(values, dims=dims, coords=coords, name=name, attrs=attrs)

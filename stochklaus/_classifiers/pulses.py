@@ -1,6 +1,6 @@
 """The pulse number."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from stochklaus._model.checks import Floats
 
 WIDTH = 7.8125
 PROMINENCE = 0.3
+_SHARES = (0.04, 0.1, 0.25, 0.5)  # of a pulse's height; the later ones pass over a dip in its top
 
 
 def smoothing_weights(width: float, n: int, L: float) -> Floats:
@@ -22,6 +23,66 @@ def smoothing_weights(width: float, n: int, L: float) -> Floats:
     samples = max(round(width / (2 * L / n)), 1)
     weights = np.exp(-0.5 * ((np.arange(samples) - samples // 2) / (samples / 5)) ** 2)
     return weights / weights.sum()
+
+
+class Counter(NamedTuple):
+    """The two scales of `pulse_number`, and whether the caller chose them."""
+
+    width: float
+    prominence: float
+    chosen: bool
+
+    @classmethod
+    def of(cls, width: float | None, prominence: float | None) -> "Counter":
+        """Check the arguments. None takes the paper's value."""
+        return cls(
+            WIDTH if width is None else checks.not_negative("width", width),
+            PROMINENCE if prominence is None else checks.positive("prominence", prominence),
+            width is not None or prominence is not None,
+        )
+
+    @property
+    def attrs(self) -> dict[str, float]:
+        """The scales, as a result records them."""
+        return {"width": self.width, "prominence": self.prominence}
+
+    def pulses(self, v: Floats, L: float) -> int:
+        """Count the pulses of one periodic field."""
+        found = np.empty(1, dtype=np.int64)
+        weights = smoothing_weights(self.width, v.size, L)
+        core.PulseCounter(v.size, weights, self.prominence).count(v[None], found)
+        return int(found[0])
+
+    def complaint(self, v: Floats, L: float, k: int, exact: bool = True) -> str | None:
+        """Say why these scales do not suit the pattern `v` of k pulses, and name some that do.
+
+        Unless `exact`, k is only about the number of pulses.
+        """
+        height, wavelength = float(np.ptp(v)), 2 * L / k
+        across = float((v > v.min() + height / 2).mean()) * wavelength
+        if exact and (found := self.pulses(v, L)) != k:
+            fault = f"it counts as {found} pulses"
+        elif self.chosen:
+            return None
+        elif across > 2 * self.width:
+            fault = f"its pulses are {across:.3g} wide, so bumps on them can count as pulses"
+        elif self.width > wavelength:
+            fault = f"its pulses are only {wavelength:.3g} apart, so smoothing hides them"
+        elif self.prominence < height / 200:
+            fault = f"its pulses are {height:.3g} high, so small bumps can count as pulses"
+        else:
+            return None
+        # In the paper the width is about that of a pulse, and the prominence 4% of its height.
+        width = float(f"{min(across, wavelength / 2):.2g}")
+        trials = (Counter(width, float(f"{share * height:.2g}"), True) for share in _SHARES)
+        better = next((one for one in trials if not exact or one.pulses(v, L) == k), None)
+        advice = "no others were found that do"
+        if better is not None:
+            advice = f"take width={better.width:g}, prominence={better.prominence:g}"
+        return (
+            f"width={self.width:g} and prominence={self.prominence:g} do not suit the pattern "
+            f"with k={k}: {fault}; {advice}"
+        )
 
 
 def _count_on_line(row: Floats, weights: Floats, prominence: float) -> int:
@@ -36,8 +97,8 @@ def _count_on_line(row: Floats, weights: Floats, prominence: float) -> int:
 def pulse_number(
     v: xr.DataArray | ArrayLike,
     *,
-    width: float = WIDTH,
-    prominence: float = PROMINENCE,
+    width: float | None = None,
+    prominence: float | None = None,
     L: float | None = None,
     periodic: bool = True,
 ) -> Any:
@@ -51,10 +112,11 @@ def pulse_number(
     ----------
     v : xarray.DataArray or array_like
         With any leading dimensions; x is the last of a plain array.
-    width : float
-        In the units of x.
-    prominence : float
-        The least prominence of a pulse, in the units of v.
+    width : float, optional
+        In the units of x. The default is the paper's 7.8125, about a pulse's width.
+    prominence : float, optional
+        The least prominence of a pulse, in the units of v. The default is the
+        paper's 0.3, about 4% of a pulse's height.
     L : float, optional
         Half the domain's length, n h / 2. It is taken from the coordinate x if
         there is one, and is 250 otherwise.
@@ -68,16 +130,16 @@ def pulse_number(
         Over the leading dimensions.
     """
     fields = Fields.of(v, L)
-    weights = smoothing_weights(width, fields.n, fields.L)
-    prominence = checks.positive("prominence", prominence)
+    counter = Counter.of(width, prominence)
+    weights = smoothing_weights(counter.width, fields.n, fields.L)
     periodic = checks.flag("periodic", periodic)
 
     def count(rows: Floats) -> Integers:
         counts = np.empty(len(rows), dtype=np.int64)
         if periodic:
-            core.PulseCounter(fields.n, weights, prominence).count(rows, counts)
+            core.PulseCounter(fields.n, weights, counter.prominence).count(rows, counts)
         else:
-            counts[:] = [_count_on_line(row, weights, prominence) for row in rows]
+            counts[:] = [_count_on_line(row, weights, counter.prominence) for row in rows]
         return counts
 
-    return fields.apply("pulse_number", count)
+    return fields.apply("pulse_number", count, **counter.attrs)

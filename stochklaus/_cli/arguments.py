@@ -1,6 +1,7 @@
 """From parsed flags to the library's arguments."""
 
 import itertools
+import logging
 import os
 from argparse import Namespace
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from stochklaus._files.journal import journal_path
 from stochklaus._model.parameters import MODEL_FIELDS, Grid, Klausmeier, Scheme, fast_settings
 
 DEFAULT_A = 2.0
@@ -58,19 +60,22 @@ def _fresh_name(args: Namespace) -> str:
     return f"{stem}.nc"
 
 
+def _holds_work(path: Path) -> bool:
+    """Tell whether `path` is a result already, whatever its name says."""
+    with suppress(OSError), path.open("rb") as file:
+        if file.read(4) == b"\x89HDF":
+            return True
+    return journal_path(path).exists()
+
+
 def output(args: Namespace) -> dict[str, Any]:
     """Return `out` and `overwrite`. Without --out, pick a fresh name, and print it."""
     if args.out is None:
         args.out = _fresh_name(args)
         print(f"Saving to {args.out}", flush=True)
+    elif Path(args.out).suffix.lower() == ".csv" and not _holds_work(Path(args.out).expanduser()):
+        args.csv, args.out = args.out, str(Path(args.out).with_suffix(".nc"))
     return {"out": args.out, "overwrite": args.overwrite}
-
-
-def picture_path(out: str) -> Path:
-    """Return where the picture of the result `out` goes."""
-    path = Path(out).expanduser()
-    name = path.name.removesuffix(".partial").removesuffix(".nc")
-    return path.with_name(name + ".png")
 
 
 @contextmanager
@@ -86,5 +91,12 @@ def machines(args: Namespace) -> Iterator[dict[str, Any]]:
         raise ImportError(
             "--scheduler needs Dask: install stochklaus with the extra [dask]"
         ) from error
-    with Client(args.scheduler, set_as_default=False) as client:
+    # Dask logs a traceback for a lost scheduler, which the runner explains in a line.
+    logging.disable(logging.ERROR)
+    args.cleanup.callback(logging.disable, logging.NOTSET)
+    client = Client(args.scheduler, set_as_default=False)
+    try:
         yield options | {"executor": client}
+    finally:
+        with suppress(Exception):
+            client.close(timeout=2)

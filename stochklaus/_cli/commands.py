@@ -15,23 +15,42 @@ import stochklaus as sk
 from stochklaus import _kernel
 from stochklaus._cli import arguments, reports
 from stochklaus._cli.arguments import given
+from stochklaus._files import companions
 from stochklaus._files.settings import save_new
-from stochklaus._runner.dispatch import usable_cores
+from stochklaus._model.limits import usable_cores
 from stochklaus._version import FORMAT_VERSION
 
 
-def _draw(result: xr.Dataset, path: Path) -> None:
+def _draw(result: xr.Dataset, file: str, picture: str | None = None) -> Path:
     from stochklaus.plot._files import save_picture
 
-    save_picture(result, path)
+    path, metadata = companions.picture_path(Path(file).expanduser())
+    if picture is not None:
+        path = Path(picture).expanduser()
+    save_picture(result, path, metadata if path.suffix.lower() == ".png" else None)
+    return path
 
 
-def _finish(args: Namespace, result: xr.Dataset, report: str) -> None:
-    print(report, flush=True)
-    written = str(args.out)
+def _write_table(args: Namespace, summary: xr.Dataset) -> list[Path]:
+    if not getattr(args, "csv", False):
+        return []
+    wanted = f"{str(args.out).removesuffix('.nc')}.csv" if args.csv is True else args.csv
+    text = reports.as_csv(summary).encode()
+    header = text.partition(b"\n")[0] + b"\n"
+    path = companions.free_path(
+        Path(wanted).expanduser(),
+        lambda head: head.startswith(header) or (args.overwrite and args.csv is not True),
+    )
+    path.write_bytes(text)
+    return [path]
+
+
+def _finish(args: Namespace, result: xr.Dataset, summary: xr.Dataset) -> None:
+    print(reports.summary(summary), flush=True)
+    files = [args.out, *_write_table(args, summary)]
     if args.plot is not False:
-        _draw(result, arguments.picture_path(args.out))
-        written += f" and {arguments.picture_path(args.out)}"
+        files.append(_draw(result, args.out))
+    written = " and ".join(map(str, files))
     seed = f" (seed {result.attrs['seed']})" if "seed" in result.attrs else ""
     print(f"Wrote {written}{seed}")
 
@@ -45,13 +64,13 @@ def _experiment(
         result = function(
             model, sweep=sweep, rng=args.seed, **options, **where, **arguments.output(args)
         )
-    _finish(args, result, reports.summary(result))
+    _finish(args, result, result)
 
 
 def exit_times(args: Namespace) -> None:
     """Run `stochklaus exit-times`."""
     shared, direct, rare = (
-        ("k", "margin", "check_every", "hold"),
+        ("k", "margin", "check_every", "hold", "width", "prominence"),
         ("t_max",),
         ("walkers", "duration", "score"),
     )
@@ -89,18 +108,23 @@ def simulate(args: Namespace) -> None:
     output = arguments.output(args)
     # The uniform start is drawn from the seed too, so a resumed run needs it first.
     seed = seed_in_use(**output) if args.seed is None else args.seed
+    t_start = args.t_start or 0.0
+    t_end = t_start + 500 if args.t_end is None else args.t_end
     if args.start is not None:
         start = sk.read_state(args.start, L=args.L)
         if args.n is not None or args.fast:
             start = sk.resample(start, args.n or sk.fast_settings(start.attrs["L"])["grid"].n)
     elif args.k is not None:
-        start = sk.periodic_pattern(initial_model(model), args.k, grid=grid)
+        start = sk.periodic_pattern(initial_model(model, t_start), args.k, grid=grid)
     else:
         size = PERTURBATION if args.perturbation is None else args.perturbation
-        start = sk.uniform_state(model, grid=grid, perturbation=size, rng=seed)
-    options = given(args, "save_every") | numerics | output
-    with sk.simulate(model, start, args.t_end, rng=seed, progress=args.progress, **options) as run:
-        _finish(args, run, reports.summary(sk.classify(run.isel(t=[0, -1]))))
+        start = sk.uniform_state(
+            initial_model(model, t_start), grid=grid, perturbation=size, rng=seed
+        )
+    options = given(args, "save_every", "t_start") | numerics | output
+    run = sk.simulate(model, start, t_end, rng=seed, progress=args.progress, **options)
+    shown = run if args.csv else run.isel(t=[0, -1])
+    _finish(args, run, sk.classify(shown, **given(args, "width", "prominence")))
 
 
 def balloon(args: Namespace) -> None:
@@ -108,7 +132,7 @@ def balloon(args: Namespace) -> None:
     model, _ = arguments.model_and_sweep(args)
     grid = sk.Grid(**given(args, "L"))
     result = save_new(lambda: sk.busse_balloon(model, args.a, grid=grid), **arguments.output(args))
-    _finish(args, result, reports.summary(result))
+    _finish(args, result, result)
 
 
 def classify(args: Namespace) -> None:
@@ -121,15 +145,15 @@ def classify(args: Namespace) -> None:
         with read_biomass(args.file, L=args.L, periodic=args.periodic is not False) as data:
             return sk.classify(data, **options)
 
-    print(reports.summary(save_new(compute, args.out, args.overwrite) if args.out else compute()))
+    result = save_new(compute, **arguments.output(args)) if args.out else compute()
+    print(reports.summary(result))
+    for path in _write_table(args, result):
+        print(f"Wrote {args.out} and {path}")
 
 
 def plot(args: Namespace) -> None:
     """Run `stochklaus plot`."""
-    picture = Path(args.out) if args.out else arguments.picture_path(args.file)
-    with sk.load(args.file) as result:
-        _draw(result, picture)
-    print(f"Wrote {picture}")
+    print(f"Wrote {_draw(sk.load(args.file), args.file, args.out)}")
 
 
 def reproduce(args: Namespace) -> None:

@@ -31,10 +31,16 @@ def values(text: str) -> list[float]:
                 found.append(float(numbers[0]))
                 continue
             first, last, step = [*numbers, Decimal(1)] if len(numbers) == 2 else numbers
-            count = int((last - first) / step) + 1 if (last - first) / step >= 0 else 0
+            steps = (last - first) / step
+            count = int(steps) + 1 if 0 <= steps < _LONGEST_RANGE else 0
         except (InvalidOperation, ArithmeticError, ValueError):
             count = 0
-        if not 0 < count <= _LONGEST_RANGE:
+        if count and len(numbers) == 2 and steps % 1:
+            raise argparse.ArgumentTypeError(
+                f"{part} needs a step, as steps of 1 miss {last}: write FIRST:LAST:STEP, "
+                f"such as {part}:{((last - first) / 5).normalize():f}"
+            )
+        if not 0 < count <= _LONGEST_RANGE - len(found):
             raise argparse.ArgumentTypeError(
                 f"expected a number, a list, or a range FIRST:LAST[:STEP] of 1 to "
                 f"{_LONGEST_RANGE:,} values, got {text!r}"
@@ -60,10 +66,16 @@ def _switch(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
 
 
+def _counter(parser: _Parser) -> None:
+    _add(parser, float, width="smoothing width of the pulse count (7.8125)")
+    _add(parser, float, prominence="least prominence of a pulse (0.3)")
+
+
 def _output(parser: _Parser) -> None:
     group = parser.add_argument_group("output")
     _add(group, str, out="the NetCDF file; the picture goes beside it (default: a fresh name)")
     _add(group, bool, overwrite="replace whatever else the file holds")
+    _add(group, bool, csv="also write the summary as CSV; --out NAME.csv does the same")
     _switch(group, "--plot", "write the picture (default: yes)")
 
 
@@ -104,7 +116,9 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text)
 
     one = command("simulate", "one run, with a space-time picture")
-    one.add_argument("--t-end", type=float, default=500.0, help="length of the run (500)")
+    one.add_argument("--t-end", type=float, help="time at the end (500 after the start)")
+    _add(one, float, t_start="time at the start (0); to continue a run, that of its last frame")
+    _counter(one)
     _add(one, float, save_every="time between frames (1)")
     start = one.add_mutually_exclusive_group()
     _add(start, int, k="start on the pattern with k pulses (default: the uniform state)")
@@ -120,6 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(one, int, margin="unstable k to add on each side of the balloon (2)")
     _add(one, float, t_max="censor runs at this time (1e4)", check_every="time between counts (4)")
     _add(one, float, hold="how long a change of count must last (0; --rare: 20)")
+    _counter(one)
     rare = one.add_argument_group("rare exits")
     _add(rare, bool, rare="use a weighted ensemble, for means above 1e4; --runs is then 16")
     _add(rare, int, walkers="trajectories in each run (100)")
@@ -154,11 +169,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     one = command("classify", "the pulse number and wave numbers of a run, a state or a transect")
     one.add_argument("file", help="NetCDF, .npy, .npz, .mat or a text table")
-    _add(one, float, L="half the length, for a file without x", width="smoothing width (7.8125)")
-    _add(one, float, prominence="least prominence (0.3)", window="local window (50)")
+    _add(one, float, L="half the length, for a file without x", window="local window (50)")
+    _counter(one)
     _add(one, int, median="frames in a moving median of the pulse number (1)")
     _switch(one, "--periodic", "whether the ends meet (default: yes)")
-    _add(one, str, out="also write the result to this NetCDF file")
+    _add(one, str, out="also write the result to this NetCDF file; NAME.csv adds a table")
     _add(one, bool, overwrite="replace whatever else that file holds")
 
     one = command("plot", "draw any result file, finished or not")

@@ -82,6 +82,10 @@ def _distribution_columns(cell: Row) -> dict[str, str]:
         "mean": number(cell["mean_wave_number"]),
         "s.d.": number(cell["std_wave_number"], 3),
     }
+    if cell["mean_wave_number"] == 0:
+        columns = dict.fromkeys(columns, "-")
+    if "without" in cell:
+        columns["no pattern"] = "-" if math.isnan(cell["without"]) else f"{cell['without']:.0%}"
     if "mean_error" in cell:
         columns["error of mean"] = number(cell["mean_error"], 2)
     if "p_value" in cell:
@@ -132,12 +136,28 @@ def _failures(result: xr.Dataset) -> Iterator[str]:
             yield f"  and {len(counts) - _MOST_REASONS} more reasons, in failure_reason"
 
 
+def as_csv(result: xr.Dataset) -> str:
+    """Return the variables that the summary shows, with a row for each cell."""
+    like = next(
+        n for n in ("mean_exit_time", "mean_wave_number", "k_min", "pulse_number") if n in result
+    )
+    dims = result[like].dims
+    columns = result[[name for name in result.data_vars if result[name].dims == dims]]
+    frame = (columns if dims else columns.expand_dims("row")).to_dataframe(dims or None)
+    if "status" in result and dims == result["status"].dims[:-1]:
+        frame = frame[np.ravel(result["status"].values.any(-1))]
+    return str(frame.to_csv(index=bool(dims), lineterminator="\n"))
+
+
 def summary(result: xr.Dataset) -> str:
     """Return the table of a result, with any failures below it."""
     if "mean_exit_time" in result:
         text = _cells(result, "mean_exit_time", _exit_columns)
     elif "density" in result:
-        mode = result["density"].fillna(0).idxmax("k").where(result["finished_runs"] > 0)
+        density = result["density"]
+        mode = density.fillna(0)[..., 1:].idxmax("k").where(result["finished_runs"] > 0)
+        if (without := density.isel(k=0, drop=True)).max() > 0:
+            result = result.assign(without=without)
         text = _cells(result.assign(mode=mode), "mean_wave_number", _distribution_columns)
     elif "k_min" in result:
         text = _cells(result, "k_min", _balloon_columns)

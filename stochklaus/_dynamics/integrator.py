@@ -7,17 +7,17 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stochklaus._dynamics.forcing import Forcing
 from stochklaus._dynamics.noise import make_noise
 from stochklaus._kernel import core
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import Grid, Klausmeier, Scheme
+from stochklaus._model.parameters import Grid, Klausmeier, Scheme, water_diffusion
 from stochklaus._model.problems import BlowUpError, Doubt
-from stochklaus._model.rainfall import Rainfall
+from stochklaus._model.rounding import tidy
 
 GENERATOR_WORDS = 32
 _CHUNK_POINTS = 2**24  # grid points times steps: some hundredths of a second
-_DAMPING = 4  # in units of the uniform v²: enough for the tall pulses that noise makes
 
 # The explicit uptake is unstable near dt mean(v²) = 2, and biases exit times from
 # about 1 on. That level is followed as a running average, so that noise cannot trip it.
@@ -32,23 +32,30 @@ def _as_ratio(dt: float) -> tuple[float, float]:
     return (ratio.numerator, ratio.denominator) if float(ratio) == dt else (dt, 1)
 
 
-def step_times(steps: ArrayLike, dt: float) -> Floats:
-    """Return steps * dt, rounded so that 150 steps of 0.02 are exactly 3."""
+def step_times(steps: ArrayLike, dt: float, t_start: float = 0.0) -> Floats:
+    """Return t_start + steps * dt, rounded so that 150 steps of 0.02 are exactly 3."""
     numerator, denominator = _as_ratio(dt)
-    return np.asarray(steps, dtype=np.float64) * numerator / denominator
+    origin = tidy(t_start * denominator)
+    return (origin + np.asarray(steps, dtype=np.float64) * numerator) / denominator
 
 
-def frame_steps(t_end: float, save_every: float | None, dt: float) -> range:
+def frame_steps(t_end: float, save_every: float | None, dt: float, t_start: float = 0.0) -> range:
     """Return the steps of all frames but the last, whose step is the range's stop."""
-    total = checks.steps_in("t_end", checks.positive("t_end", t_end), dt)
-    if save_every is None or checks.positive("save_every", save_every) >= t_end:
+    if not t_start:
+        total = checks.steps_in("t_end", checks.positive("t_end", t_end), dt)
+    elif (span := checks.finite("t_end", t_end) - t_start) > 0:
+        total = checks.steps_in("t_end - t_start", float(f"{span:.10g}"), dt)
+    else:
+        raise ValueError(f"t_end is a time, and must be after t_start={t_start:g}, got {t_end:g}")
+    if save_every is None or (every := checks.positive("save_every", save_every)) >= total * dt:
         return range(0, total, total)
-    return range(0, total, checks.steps_in("save_every", float(save_every), dt))
+    return range(0, total, checks.steps_in("save_every", every, dt))
 
 
-def frame_times(frames: range, dt: float) -> Floats:
+def frame_times(frames: range, dt: float, t_start: float = 0.0) -> Floats:
     """Return the times of all frames, the last included."""
-    return step_times(np.append(np.arange(0, frames.stop, frames.step), frames.stop), dt)
+    steps = np.append(np.arange(0, frames.stop, frames.step), frames.stop)
+    return step_times(steps, dt, t_start)
 
 
 def _never_stop() -> None:
@@ -68,6 +75,7 @@ class Integrator:
         scheme: Scheme,
         source: np.random.SeedSequence | Floats,
         poll: Callable[[], None] = _never_stop,
+        t_start: float = 0.0,
     ) -> None:
         if isinstance(source, np.ndarray):
             self.noise: core.Noise = core.SuppliedNoise(source)
@@ -75,29 +83,21 @@ class Integrator:
             self.noise = make_noise(model.xi, grid, scheme, source)
         else:
             self.noise = core.Noise(grid.n)
-        if isinstance(model.a, Rainfall):
-            times, values = model.a.t, model.a.values
-            wettest = float(values.max())
-        else:
-            times, values, wettest = np.zeros(1), np.array([model.a]), model.a
-        damping = _DAMPING * (wettest / model.m) ** 2 if scheme.uptake == "stabilized" else 0.0
+        self._forcing = Forcing(model, scheme, t_start)
+        self._t_start = t_start
         self._stepper = core.Stepper(
             self.noise,
             h=grid.h,
             dt=scheme.dt,
             m=model.m,
-            d=model.d,
+            d=water_diffusion(model, grid.h),
             slope=model.slope,
             sigma=model.sigma,
-            damping=damping,
-            rain_times=times,
-            rain_values=values,
         )
         self.n = grid.n
         self.dt = scheme.dt
         self.poll = poll
         self.doubts = Doubt.LARGE_STEP if scheme.dt * model.m > _BIASED_MORTALITY else Doubt(0)
-        self._effective_dt = scheme.dt / (1 + scheme.dt * damping)
         self._chunk = max(_CHUNK_POINTS // grid.n, 1)
         self._stiffness = self._calm_square = 0.0
 
@@ -109,8 +109,14 @@ class Integrator:
     def load(self, u: Floats, v: Floats, step: int = 0) -> None:
         """Set the state, and leave the noise where it is."""
         self._stepper.load(u, v, step)
+        self._next_spell()
         self._calm_square = self._stepper.mean_square_biomass
         self._stiffness = self._effective_dt * self._calm_square
+
+    def _next_spell(self) -> None:
+        self._spell = self._forcing.from_step(self.step)
+        self._stepper.force(self._spell.rain, self._spell.damping)
+        self._effective_dt = self.dt / (1 + self.dt * self._spell.damping)
 
     def store(self, u: Floats, v: Floats) -> None:
         """Copy the state into u and v."""
@@ -135,8 +141,8 @@ class Integrator:
             while smaller * self._calm_square > 0.5 and smaller > 1e-9:
                 smaller /= 2
             raise BlowUpError(
-                f"the run blew up at t={self.step * self.dt:.10g} with dt={self.dt:g}: "
-                f"try dt={smaller:g}"
+                f"the run blew up at t={self._t_start + self.step * self.dt:.10g} "
+                f"with dt={self.dt:g}: try dt={smaller:g}"
             )
         now = self._effective_dt * square
         self._stiffness = _STIFFNESS_MEMORY * self._stiffness + (1 - _STIFFNESS_MEMORY) * now
@@ -144,18 +150,27 @@ class Integrator:
             self.doubts |= Doubt.LARGE_STEP
         if now < 2:
             self._calm_square = max(self._calm_square, square)
-        if self._stepper.went_negative:
-            self.doubts |= Doubt.NEGATIVE_BIOMASS
+        water, biomass = self._stepper.went_negative
+        self.doubts |= (
+            water * Doubt.NEGATIVE_WATER
+            | biomass * Doubt.NEGATIVE_BIOMASS
+            | self._spell.lags * Doubt.LAGGING_WATER
+        )
         self.poll()
 
     def advance_to(self, step: int) -> None:
         """Go on until `step` steps have been taken."""
         while (left := step - self.step) > 0:
-            self._stepper.advance(min(left, self._chunk))
+            if self.step == self._spell.stop:
+                self._next_spell()
+            self._stepper.advance(min(left, self._chunk, self._spell.stop - self.step))
             self._inspect()
 
     def watch(self, counter: core.PulseCounter, every: int, last: int, pulses: int) -> int:
-        """Count every `every` steps until the count is not `pulses`, or up to step `last`."""
+        """Count every `every` steps until the count is not `pulses`, or up to step `last`.
+
+        The rainfall must be constant.
+        """
         found = pulses
         while found == pulses and (left := (last - self.step) // every) > 0:
             steps = (every - 1) % self._chunk + 1

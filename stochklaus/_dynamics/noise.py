@@ -1,8 +1,7 @@
 """The law of the increments ΔW, and the core's two ways of sampling it."""
 
 import math
-import threading
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,8 +15,8 @@ from stochklaus._model.parameters import (
     Grid,
     Klausmeier,
     Scheme,
-    warn_if_too_steep,
 )
+from stochklaus._model.resolution import warn_if_too_coarse
 from stochklaus._model.seeds import Rng, generator_state, resolve_seed
 
 if TYPE_CHECKING:
@@ -27,8 +26,6 @@ _AUTO_TAPS = 32
 _MOST_TAPS = 2048
 _NEGLIGIBLE_TAP = 3e-8  # relative; below the rounding of single precision
 _TAPS_PER_XI = 7  # more than the stencil's length, in units of xi / h
-
-_this_thread = threading.local()
 
 
 def _sampled_mass(xi: float, h: float) -> float:
@@ -80,13 +77,11 @@ def fourier_amplitudes(xi: float, grid: Grid, scheme: Scheme) -> Floats:
     return np.sqrt(shape / shape[0] * _integrated_covariance(xi, grid, scheme) / grid.n)
 
 
+@cache  # for good: destroying a plan also races with a thread that is planning
 def _plan(n: int) -> "Plan":
-    """Return this thread's plan. The core runs it on arrays of its own, so runs can share it."""
     from stochklaus._kernel.fft_plan import Plan
 
-    if getattr(_this_thread, "plan", None) is None or _this_thread.plan.n != n:
-        _this_thread.plan = Plan(n)
-    return _this_thread.plan
+    return Plan(n)
 
 
 def chosen_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
@@ -102,12 +97,12 @@ def chosen_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
     return taps
 
 
-def check_scheme(model: Klausmeier, grid: Grid, scheme: Scheme) -> None:
+def check_scheme(model: Klausmeier, grid: Grid, scheme: Scheme, vegetated: bool = True) -> None:
     """Refuse a scheme that cannot run this model on this grid, and warn of a poor one."""
     checks.instance("grid", grid, Grid)
     checks.instance("scheme", scheme, Scheme)
     chosen_taps(model.xi, grid, scheme)
-    warn_if_too_steep(model, grid)
+    warn_if_too_coarse(model, grid, vegetated=vegetated)
 
 
 def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequence) -> core.Noise:

@@ -1,29 +1,61 @@
 """Single runs."""
 
 import os
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stochklaus._dynamics.forcing import warn_if_rain_is_missed
 from stochklaus._dynamics.integrator import Integrator, frame_steps, frame_times
 from stochklaus._dynamics.noise import check_scheme
-from stochklaus._dynamics.stream import empty_run, stream_run
+from stochklaus._dynamics.stream import empty_run, require_room, stream_run, with_fields
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import DEFAULT_SCHEME, Klausmeier, Scheme, describe
-from stochklaus._model.problems import warn_of
+from stochklaus._model.parameters import (
+    DEFAULT_SCHEME,
+    Grid,
+    Klausmeier,
+    Scheme,
+    describe,
+    model_from,
+)
+from stochklaus._model.problems import warn, warn_of
 from stochklaus._model.progress import progress_bar
-from stochklaus._model.seeds import Rng, fingerprint, resolve_seed, seed_attribute
-from stochklaus._model.states import unpack_state
+from stochklaus._model.rainfall import Rainfall
+from stochklaus._model.rounding import tidy
+from stochklaus._model.seeds import Rng, fingerprint, leg_stream, resolve_seed, seed_attribute
+from stochklaus._model.states import is_frame, on_grid, unpack_state
+
+
+def _warn_of_replay(start: xr.Dataset, model: Klausmeier, attrs: dict[str, Any]) -> None:
+    """Warn if `start` is a later frame of a run whose noise or rain this one would repeat."""
+    earlier = start.attrs
+    before = model_from(earlier) if is_frame(start) else None
+    if before is None or earlier.get("t_start", 0.0) != attrs["t_start"]:
+        return
+    t = float(start["t"]) if "t" in start.coords else earlier.get("t")
+    if t == attrs["t_start"] or earlier["start"] == attrs["start"]:
+        return
+    drawn = earlier["increments"] == attrs["increments"] == "drawn"
+    repeated = {
+        "noise": drawn and model.sigma and before.sigma and earlier["seed"] == attrs["seed"],
+        "rainfall": isinstance(model.a, Rainfall) and model.a == before.a,
+    }
+    if what := " and ".join(name for name in repeated if repeated[name]):
+        time = "the frame's time" if t is None else f"{t:g}"
+        warn(
+            f"the start is a frame of a run whose {what} this run would replay from its beginning: "
+            f"to continue it, take t_start={time} (--t-start) and a later t_end"
+        )
 
 
 def _checked_increments(increments: ArrayLike, steps: int, n: int) -> Floats:
     array = checks.finite_array("increments", increments)
     if array.shape != (steps, n):
         raise ValueError(
-            f"increments must have the shape (t_end / dt, n) = {(steps, n)}, got {array.shape}"
+            f"increments must have the shape (steps, n) = {(steps, n)}, got {array.shape}"
         )
     return array
 
@@ -33,7 +65,9 @@ def simulate(
     start: xr.Dataset,
     t_end: float,
     *,
+    t_start: float = 0.0,
     save_every: float | None = 1.0,
+    grid: Grid | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
     rng: Rng = None,
     increments: ArrayLike | None = None,
@@ -41,24 +75,29 @@ def simulate(
     overwrite: bool = False,
     progress: bool | None = False,
 ) -> xr.Dataset:
-    """Integrate the model from `start` at t=0 to `t_end`, by the scheme of `Scheme`.
+    """Integrate the model from `start` at `t_start` to `t_end`, by the scheme of `Scheme`.
 
     Parameters
     ----------
     model : Klausmeier
     start : xarray.Dataset
-        u and v over an evenly spaced x, which sets the grid. Time starts at 0
-        even if this is a frame of an earlier run.
+        u and v over an evenly spaced x, which sets the grid. `make_state` makes
+        one from arrays.
     t_end : float
-        A multiple of dt.
+        A multiple of dt after `t_start`.
+    t_start : float
+        To continue a run, give the time of its last frame. The rainfall then goes
+        on, and the noise is fresh even with the same seed.
     save_every : float or None
         The time between frames, a multiple of dt. The start and `t_end` are
         always saved. The trajectory does not depend on it.
+    grid : Grid, optional
+        `resample` the start to this grid, which must have its L.
     scheme : Scheme
     rng : None, int, SeedSequence or Generator
         ``attrs["seed"]`` of the result repeats the run.
     increments : array_like, optional
-        ΔW of shape (t_end / dt, n), to use instead of drawing it.
+        ΔW of shape (steps, n), to use instead of drawing it.
     out : path, optional
         Stream the frames to this NetCDF file. The same call resumes a broken
         run, and a large result is read from the file on demand.
@@ -80,13 +119,20 @@ def simulate(
     Warns
     -----
     AccuracyWarning
-        If dt is large enough to bias the run, or v goes negative.
+        If dt or the spacing is large enough to bias the run, if v goes negative, or if
+        the run would replay the noise of the one it continues or miss its rainfall.
     """
     checks.instance("model", model, Klausmeier)
+    start = on_grid("start", start, grid)
     u, v, grid = unpack_state("start", start)
-    check_scheme(model, grid, scheme)
-    frames = frame_steps(t_end, save_every, scheme.dt)
+    t_start = tidy(checks.finite("t_start", t_start))
+    wettest = np.max(model.a.values if isinstance(model.a, Rainfall) else model.a)
+    check_scheme(model, grid, scheme, vegetated=max(u.max(), wettest) * v.max() > model.m / 2)
+    frames = frame_steps(t_end, save_every, scheme.dt, t_start)
+    t_end = checks.finite("t_end", t_end)
     count = len(frames) + 1
+    if out is not None:
+        require_room(out, count, grid.n)
     checks.fits_in_memory(
         f"{count:,} frames (t_end={t_end:g}, save_every={save_every})",
         count * (16 * grid.n if out is None else 64),
@@ -98,17 +144,20 @@ def simulate(
         grid,
         scheme,
         kind="simulate",
-        t_end=float(t_end),
-        save_every=float(save_every or t_end),
+        t_start=t_start,
+        t_end=t_end,
+        save_every=checks.positive("save_every", save_every or t_end - t_start),
         start=fingerprint({"u": u, "v": v}),
         increments="drawn" if supplied is None else fingerprint({"dW": supplied}),
         seed=seed_attribute(resolve_seed(rng)),
     )
-    run = empty_run(model, frame_times(frames, scheme.dt), start["x"].values, attrs)
+    _warn_of_replay(start, model, attrs)
+    warn_if_rain_is_missed(model, t_start, t_end)
+    run = empty_run(model, frame_times(frames, scheme.dt, t_start), start["x"].values, attrs)
 
     def begin(seed: int) -> Integrator:
-        source = np.random.SeedSequence(seed) if supplied is None else supplied
-        integrator = Integrator(model, grid, scheme, source)
+        source = leg_stream(seed, t_start) if supplied is None else supplied
+        integrator = Integrator(model, grid, scheme, source, t_start=t_start)
         integrator.load(u, v)
         return integrator
 
@@ -124,7 +173,7 @@ def simulate(
             for index in range(count):
                 integrator.advance_to(min(index * frames.step, frames.stop))
                 integrator.store(us[index], vs[index])
-            run = labelled(run.assign(u=(("t", "x"), us), v=(("t", "x"), vs)))
+            run = with_fields(run, us, vs)
             run.attrs["flags"] = int(integrator.doubts)
     warn_of(run.attrs["flags"], "the run", scheme.dt)
     return run

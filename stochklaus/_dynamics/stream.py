@@ -19,10 +19,11 @@ from stochklaus._files.lock import claimed
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.labels import LONG_NAMES, labelled
-from stochklaus._model.parameters import Klausmeier
+from stochklaus._model.parameters import Klausmeier, model_from
 from stochklaus._model.problems import Doubt
 from stochklaus._model.progress import Bar
 from stochklaus._model.rainfall import Rainfall
+from stochklaus._model.visible import floors_of
 
 _CHECKPOINT_SECONDS = 2.0
 _BLOCK_BYTES = 2**22
@@ -32,6 +33,21 @@ def empty_run(model: Klausmeier, t: Floats, x: Floats, attrs: dict[str, Any]) ->
     """Return a run's Dataset without u and v."""
     rainfall = {"a": ("t", model.a(t))} if isinstance(model.a, Rainfall) else {}
     return labelled(xr.Dataset(rainfall, coords={"t": t, "x": x}, attrs=attrs | {"complete": 1}))
+
+
+def _field_attrs(run: xr.Dataset) -> dict[str, dict[str, Any]]:
+    model = model_from(run.attrs)
+    assert model is not None
+    return {
+        "u": {"long_name": LONG_NAMES["u"]},
+        "v": {"long_name": LONG_NAMES["v"]} | floors_of(model)._asdict(),
+    }
+
+
+def with_fields(run: xr.Dataset, u: Floats, v: Floats) -> xr.Dataset:
+    """Add the frames to an `empty_run`."""
+    attrs = _field_attrs(run)
+    return run.assign(u=(("t", "x"), u, attrs["u"]), v=(("t", "x"), v, attrs["v"]))
 
 
 def _frame_type(n: int) -> np.dtype[np.void]:
@@ -87,7 +103,7 @@ def _write_netcdf(run: xr.Dataset, path: Path) -> None:
         with h5netcdf.File(file, "r+") as target:
             fields = {name: target.create_variable(name, ("t", "x"), "f8") for name in "uv"}
             for name, field in fields.items():
-                field.attrs["long_name"] = LONG_NAMES[name]
+                field.attrs.update(_field_attrs(run)[name])
             for index, frame in enumerate(_frames(journal.journal_path(path), n)):
                 row = index % block.size
                 block[row] = frame
@@ -105,6 +121,14 @@ def _require_space(path: Path, size: int) -> None:
             f"{path} needs {size / 2**30:,.2f} GiB more, and {free / 2**30:,.2f} GiB is free: "
             "make room, or raise save_every",
         )
+
+
+def require_room(out: str | os.PathLike[str], frames: int, n: int) -> None:
+    """Refuse at once a new run that the disk cannot hold."""
+    with suppress(TypeError, FileNotFoundError):  # `claimed` explains a bad path
+        path = Path(out).expanduser().resolve()
+        if not (path.exists() or journal.journal_path(path).exists()):
+            _require_space(path, 32 * n * frames)
 
 
 def _integrate(path: Path, header: bytes, frames: range, integrator: Integrator, bar: Bar) -> None:
@@ -157,6 +181,7 @@ def stream_run(
                 stored = journal.read_header(partial)
             settings.require_same(path, stored["attrs"], run.attrs, free)
             run.attrs["seed"] = stored["attrs"]["seed"]
+            run.attrs |= settings.provenance(stored["attrs"])
             integrator = begin(int(run.attrs["seed"]))
             _integrate(path, journal.to_json(stored), frames, integrator, bar)
             _write_netcdf(run.assign_attrs(flags=int(integrator.doubts)), path)
@@ -168,6 +193,7 @@ def stream_run(
             finished.close()
             raise
         settings.remove_unfinished(path)
+        settings.warn_if_corrected(path, finished.attrs)
         return finished
 
 
@@ -178,9 +204,8 @@ def read_unfinished_run(partial: Path) -> xr.Dataset:
     stride = partial.stat().st_size // 2**30 + 1
     kept = [frame for index, frame in enumerate(_frames(partial, n)) if index % stride == 0]
     frames = np.array(kept, dtype=_frame_type(n))
-    t = step_times(frames["step"], attrs["dt"])
-    variables: dict[str, Any] = {name: (("t", "x"), frames[name]) for name in "uv"}
-    if "rainfall_t" in attrs:
-        variables["a"] = ("t", np.interp(t, attrs["rainfall_t"], attrs["rainfall_values"]))
-    attrs |= {"complete": 0, "flags": int(frames["flags"].max(initial=0))}
-    return labelled(xr.Dataset(variables, coords={"t": t, "x": header["x"]}, attrs=attrs))
+    t = step_times(frames["step"], attrs["dt"], attrs.get("t_start", 0.0))
+    model = model_from(attrs)
+    assert model is not None
+    run = with_fields(empty_run(model, t, np.array(header["x"]), attrs), frames["u"], frames["v"])
+    return run.assign_attrs(complete=0, flags=int(np.bitwise_or.reduce(frames["flags"])))

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stochklaus._classifiers.wave_numbers import WINDOW
+from stochklaus._dynamics.forcing import warn_if_rain_is_missed
 from stochklaus._dynamics.integrator import frame_steps, frame_times
 from stochklaus._experiments.histograms import Binning, statistics, warn_of_overflow
 from stochklaus._experiments.starts import PERTURBATION, Launch, Start, grid_of, start_name
@@ -31,7 +32,7 @@ class _DensityTrial:
         counts = np.empty((len(self.frames) + 1, self.binning.k_max + 1), dtype=np.int32)
         for index, step in enumerate([*self.frames, self.frames.stop]):
             integrator.advance_to(step)
-            counts[index] = self.binning(integrator)
+            counts[index] = self.binning(integrator, self.launch.floors)
         return integrator.doubts, counts
 
 
@@ -46,6 +47,7 @@ def wave_number_density(
     t_end: float,
     *,
     runs: int,
+    t_start: float = 0.0,
     save_every: float | None = 10.0,
     window: float = WINDOW,
     k_max: int | None = None,
@@ -71,6 +73,7 @@ def wave_number_density(
         `uniform_state`, perturbed anew for each run.
     t_end : float
     runs : int
+    t_start : float
     save_every : float or None
         The time between histograms, as in `simulate`.
     window : float
@@ -80,7 +83,7 @@ def wave_number_density(
     perturbation : float
         As in `uniform_state`.
     grid : Grid, optional
-        The default is that of a state, or else ``Grid()``.
+        The default is that of a state, or else ``Grid()``. A state is resampled to it.
     sweep, scheme, rng, workers, executor, out, overwrite, progress
         As in `exit_times`.
 
@@ -90,18 +93,23 @@ def wave_number_density(
         ``density`` over (..., t, k), summing to 1 over k. Over (..., t): its
         ``mean_wave_number`` and ``std_wave_number``, and ``mean_error``, the
         standard error of that mean across runs. ``counts`` holds each run's
-        histograms.
+        histograms. k=0 stands for no pattern, and is left out of the mean
+        and the s.d. unless no run has one.
     """
     grid = grid_of(start, grid)
     axes = sweep_axes(model, sweep, grid, scheme)
-    frames = frame_steps(t_end, save_every, scheme.dt)
+    t_start = checks.finite("t_start", t_start)
+    frames = frame_steps(t_end, save_every, scheme.dt, t_start)
+    if "a" not in axes:
+        warn_if_rain_is_missed(model, t_start, t_end)
     binning = Binning.of(grid, window, k_max)
     size = 4 * len(frames) * binning.k_max
     checks.fits_in_memory(f"{len(frames):,} histograms", size, "raise save_every")
-    inner = {"t": frame_times(frames, scheme.dt), "k": np.arange(binning.k_max + 1)}
+    inner = {"t": frame_times(frames, scheme.dt, t_start), "k": np.arange(binning.k_max + 1)}
     settings = {
         "t_end": float(t_end),
-        "save_every": float(save_every or t_end),
+        "save_every": float(save_every or t_end - t_start),
+        **({"t_start": t_start} if t_start else {}),
         "start": start_name(start, perturbation),
         "window": binning.window,
         "k_max": binning.k_max,
@@ -109,9 +117,11 @@ def wave_number_density(
     job = Job(
         Shape(axes, checks.whole("runs", runs), {"counts": Field("<i4", ("t", "k"))}, inner),
         describe(model, grid, scheme, kind="wave_number_density", **settings),
-        (*IDENTITY, "start"),
+        (*IDENTITY, "start", "t_start"),
         lambda cell: _DensityTrial(
-            Launch.of(model_at(model, cell), grid, scheme, start, perturbation), frames, binning
+            Launch.of(model_at(model, cell), grid, scheme, start, perturbation, t_start),
+            frames,
+            binning,
         ),
         summarize_density,
     )

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochklaus._classifiers.pulses import PROMINENCE, WIDTH, smoothing_weights
+from stochklaus._classifiers.pulses import Counter, smoothing_weights
 from stochklaus._dynamics.integrator import Integrator, step_times
 from stochklaus._experiments.censored import censored_mean
 from stochklaus._experiments.sweeps import (
@@ -34,6 +35,7 @@ from stochklaus._model.parameters import (
     Scheme,
     describe,
 )
+from stochklaus._model.problems import warn
 from stochklaus._model.seeds import Rng
 from stochklaus._patterns.periodic import pattern_exists, pattern_fields
 from stochklaus._patterns.spectrum import stable_wave_numbers
@@ -42,6 +44,7 @@ from stochklaus._runner.table import Array, Field, Shape
 
 _FIELDS = {"exit_time": Field("<f8"), "censored": Field("|b1"), "change": Field("<i2")}
 _BLOCK_RUNS = 2**14
+_MOST_VETTED = 4096
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,13 @@ class Watch:
     u: Floats
     v: Floats
     weights: Floats
+    prominence: float
     every: int
     hold: int
 
     def counter(self) -> core.PulseCounter:
         """Return a new pulse counter."""
-        return core.PulseCounter(self.grid.n, self.weights, PROMINENCE)
+        return core.PulseCounter(self.grid.n, self.weights, self.prominence)
 
     def lasts(self, integrator: Integrator, counter: core.PulseCounter, count: int) -> bool:
         """Go on until the count is back at k, or has stayed away for the whole hold."""
@@ -70,20 +74,78 @@ class Watch:
         return count != self.k
 
 
-def watch_maker(
-    model: Klausmeier, grid: Grid, scheme: Scheme, check_every: float, hold: float
-) -> Callable[[dict[str, Any]], Watch]:
-    """Check the rule for an exit, and return the function that sets it up for a cell."""
-    every = checks.steps_in("check_every", checks.positive("check_every", check_every), scheme.dt)
-    held = checks.steps_in("hold", checks.not_negative("hold", hold), scheme.dt) // every
-    weights = smoothing_weights(WIDTH, grid.n, grid.L)
+@dataclass(frozen=True)
+class ExitRule:
+    """What an exit is, for every cell of a job."""
 
-    def make(cell: dict[str, Any]) -> Watch:
-        own = model_at(model, cell)
+    model: Klausmeier
+    grid: Grid
+    scheme: Scheme
+    counter: Counter
+    check_every: float
+    hold: float
+
+    @classmethod
+    def of(
+        cls,
+        model: Klausmeier,
+        grid: Grid,
+        scheme: Scheme,
+        counter: Counter,
+        check_every: float,
+        hold: float,
+    ) -> "ExitRule":
+        """Check the arguments."""
+        check_every = checks.positive("check_every", check_every)
+        hold = checks.not_negative("hold", hold)
+        smoothing_weights(counter.width, grid.n, grid.L)
+        every = checks.steps_in("check_every", check_every, scheme.dt)
+        if 0 < checks.steps_in("hold", hold, scheme.dt) < every:
+            warn(
+                f"hold={hold:g} is below check_every={check_every:g}, so no check falls within it "
+                "and it does nothing: raise hold, or lower check_every"
+            )
+        return cls(model, grid, scheme, counter, check_every, hold)
+
+    @property
+    def attrs(self) -> dict[str, float]:
+        """The rule, as a result records it."""
+        return {"check_every": self.check_every, "hold": self.hold} | self.counter.attrs
+
+    def watch(self, cell: dict[str, Any]) -> Watch:
+        """Set the rule up for one cell."""
+        own, grid = model_at(self.model, cell), self.grid
         u, v, _ = pattern_fields(own, cell["k"], grid)
-        return Watch(own, grid, scheme, cell["k"], u, v, weights, every, held)
+        weights = smoothing_weights(self.counter.width, grid.n, grid.L)
+        every, held = (round(time / self.scheme.dt) for time in (self.check_every, self.hold))
+        return Watch(
+            own,
+            grid,
+            self.scheme,
+            cell["k"],
+            u,
+            v,
+            weights,
+            self.counter.prominence,
+            every,
+            held // every,
+        )
 
-    return make
+    def warn_if_miscounted(self, shape: Shape, asked: Array | None, exact: bool = True) -> None:
+        """Warn before any run if the counter does not suit the starting patterns."""
+        shape.check_size()
+        cells = np.ones(shape.sizes[:-1], dtype=bool) if asked is None else asked
+        complaints = []
+        for index in np.argwhere(cells)[:: cells.sum() // _MOST_VETTED + 1]:
+            cell = {n: v[i].item() for (n, v), i in zip(shape.axes.items(), index, strict=True)}
+            with suppress(ValueError, RuntimeError):  # its runs will fail with this reason
+                v = self.watch(cell).v
+                if complaint := self.counter.complaint(v, self.grid.L, cell["k"], exact):
+                    where = "".join(f"at {n}={cell[n]:g}, " for n in cell if n != "k")
+                    complaints.append(where + complaint)
+        if complaints:
+            others = len(complaints) - 1
+            warn(complaints[0] + f" (and likewise in {others} more cells)" * bool(others))
 
 
 @dataclass(frozen=True)
@@ -169,6 +231,8 @@ def exit_times(
     t_max: float = 1e4,
     check_every: float = 4.0,
     hold: float = 0.0,
+    width: float | None = None,
+    prominence: float | None = None,
     margin: int = 2,
     sweep: Sweep = None,
     grid: Grid = DEFAULT_GRID,
@@ -199,6 +263,9 @@ def exit_times(
         A run with no exit by then is censored.
     check_every, hold : float
         Multiples of dt. The paper has hold=0, which counts flickers as exits.
+    width, prominence : float, optional
+        As in `pulse_number`. If the paper's values do not suit a starting
+        pattern, a warning names some that do.
     margin : int
         See `k`.
     sweep : dict, optional
@@ -237,18 +304,20 @@ def exit_times(
     """
     axes = sweep_axes(model, sweep, grid, scheme)
     runs = checks.whole("runs", runs)
-    make_watch = watch_maker(model, grid, scheme, check_every, hold)
-    last = checks.steps_in("t_max", checks.positive("t_max", t_max), scheme.dt)
+    rule = ExitRule.of(model, grid, scheme, Counter.of(width, prominence), check_every, hold)
+    t_max = checks.positive("t_max", t_max)
+    last = checks.steps_in("t_max", t_max, scheme.dt)
     if t_max < check_every:
         raise ValueError(f"t_max must be at least check_every={check_every:g}, got {t_max:g}")
     Shape(axes, runs, _FIELDS, {}).check_size()  # before any time goes into the balloon
     axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
-    rule = {"t_max": float(t_max), "check_every": float(check_every), "hold": float(hold)}
+    shape = Shape(axes, runs, _FIELDS, {})
+    rule.warn_if_miscounted(shape, asked)
     job = Job(
-        Shape(axes, runs, _FIELDS, {}),
-        describe(model, grid, scheme, kind="exit_times", **rule),
+        shape,
+        describe(model, grid, scheme, kind="exit_times", t_max=t_max, **rule.attrs),
         IDENTITY,
-        lambda cell: _ExitTrial(make_watch(cell), last),
+        lambda cell: _ExitTrial(rule.watch(cell), last),
         summarize_exit_times,
         asked,
     )

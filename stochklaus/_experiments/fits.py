@@ -10,6 +10,7 @@ from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.labels import labelled
 from stochklaus._model.parameters import describe
+from stochklaus._model.rounding import nearest_labels
 
 # The dimension that each law runs along, and what log T is linear in.
 _LAWS: dict[str, tuple[str, Any, str]] = {
@@ -86,7 +87,8 @@ def fit_exit_times(
         used &= data["exits"].values >= _RESOLVED_SHARE * data["finished_runs"].values
     if over is not None:
         first, last = (checks.finite("over", end) for end in over)
-        used &= (first <= data[dim].values) & (data[dim].values <= last)
+        values = nearest_labels(np.array([first, last]), data[dim].values)
+        used &= (first <= values) & (values <= last)
     if dim == "sigma":
         used &= data[dim].values > 0
     if used.sum() < 3:

@@ -13,9 +13,11 @@ from stochklaus._experiments.sweeps import finished
 from stochklaus._model import checks
 from stochklaus._model.parameters import Grid
 from stochklaus._model.problems import warn
+from stochklaus._model.visible import Floors
 
 Counts = NDArray[np.int64]
 
+_MOST_BINS = 100_000
 _PERMUTATIONS = 1999
 _NOTABLE_OVERFLOW = 0.01
 
@@ -37,26 +39,43 @@ class Binning:
     def of(cls, grid: Grid, window: float, k_max: int | None) -> "Binning":
         """Check the arguments."""
         last = default_k_max(grid.L) if k_max is None else checks.whole("k_max", k_max)
+        if last > max(grid.n, _MOST_BINS):
+            raise ValueError(
+                f"k_max={last:,} is far beyond n / 2 = {grid.n // 2}, the largest wave number "
+                "that the grid holds: lower k_max"
+            )
         return cls(grid.L, check_window(window, grid.n, grid.L), last)
 
-    def __call__(self, integrator: Integrator) -> Counts:
+    def __call__(self, integrator: Integrator, floors: Floors) -> Counts:
         """Return the counts of the present state."""
-        found = local(integrator.state()[1], self.L, self.window)
+        found = local(integrator.state()[1], self.L, self.window, True, floors)
         return np.bincount(np.minimum(found, self.k_max), minlength=self.k_max + 1)
 
 
+def moments(density: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the mean and s.d. of k where there is a pattern; both are 0 if there is none."""
+    k = density["k"]
+    patterned = density * (k > 0)
+    share = patterned.sum("k", skipna=False)
+    patterned = patterned / share.where(share != 0, 1)
+    mean = (patterned * k).sum("k", skipna=False)
+    return mean, xr.DataArray(np.sqrt((patterned * (k - mean) ** 2).sum("k", skipna=False)))
+
+
 def statistics(result: xr.Dataset, counts: str, prefix: str = "") -> dict[str, xr.DataArray]:
-    """Return the density over k, its mean and s.d., and the mean's error across runs."""
+    """Return the density over k, its `moments`, and the mean's error across runs."""
     runs = result["finished_runs"].where(result["finished_runs"] > 0)
     n, k = result.attrs["n"], result["k"]
     density = result[counts].sum("run") / (n * runs)  # unfinished runs have no counts
-    mean = (density * k).sum("k", skipna=False)
-    run_means = xr.dot(result[counts], k.astype(np.int32), dim="k") / n
-    scatter = ((run_means - mean).where(finished(result)) ** 2).sum("run")
+    mean, spread = moments(density)
+    run_means = xr.dot(result[counts], k.astype(np.int64), dim="k") / n
+    used = finished(result) & ((run_means > 0) | (mean == 0))
+    runs = used.sum("run")
+    scatter = ((run_means - mean).where(used) ** 2).sum("run")
     columns = {
         "density": density,
         "mean_wave_number": mean,
-        "std_wave_number": np.sqrt((density * (k - mean) ** 2).sum("k", skipna=False)),
+        "std_wave_number": spread,
         "mean_error": np.sqrt(scatter / (runs * (runs - 1)).where(runs > 1)),
     }
     return {

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stochklaus._classifiers.wave_numbers import predominant
-from stochklaus._experiments.histograms import default_k_max
+from stochklaus._experiments.histograms import default_k_max, moments
 from stochklaus._experiments.starts import PERTURBATION, Launch, start_name
 from stochklaus._experiments.sweeps import (
     IDENTITY,
@@ -42,7 +42,7 @@ class _SelectionTrial:
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
         integrator = self.launch(stream, poll)
         integrator.advance_to(self.steps)
-        return integrator.doubts, predominant(integrator.state()[1])
+        return integrator.doubts, predominant(integrator.state()[1], floors=self.launch.floors)
 
 
 def summarize_selection(result: xr.Dataset) -> xr.Dataset:
@@ -52,12 +52,8 @@ def summarize_selection(result: xr.Dataset) -> xr.Dataset:
     runs = result["finished_runs"].where(result["finished_runs"] > 0)
     counts = np.stack([(found.values == k).sum(-1) for k in range(largest + 1)], axis=-1)
     density = xr.DataArray(counts, dims=(*runs.dims, "k"), coords={"k": np.arange(largest + 1)})
-    mean = found.sum("run") / runs
-    return result.assign(
-        density=density / runs,
-        mean_wave_number=mean,
-        std_wave_number=np.sqrt(((found - mean) ** 2).sum("run") / runs),
-    )
+    mean, spread = moments(density / runs)
+    return result.assign(density=density / runs, mean_wave_number=mean, std_wave_number=spread)
 
 
 def selected_wave_numbers(
@@ -94,8 +90,8 @@ def selected_wave_numbers(
     -------
     xarray.Dataset
         ``wave_number`` over (..., run); ``density``, the share of runs, over
-        (..., k); and its ``mean_wave_number`` and ``std_wave_number``. k=0 is a
-        flat field.
+        (..., k); and its ``mean_wave_number`` and ``std_wave_number``. k=0 stands
+        for no pattern, and is left out of those two unless no run has one.
     """
     axes = sweep_axes(model, sweep, grid, scheme)
     require_constant_rainfall(model, axes, "selected_wave_numbers")

@@ -14,7 +14,8 @@ from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, Scheme,
 from stochklaus._model.rainfall import Rainfall
 from stochklaus._model.reaction import uniform_values
 from stochklaus._model.seeds import fingerprint, substream
-from stochklaus._model.states import perturbed_uniform, unpack_state
+from stochklaus._model.states import on_grid, perturbed_uniform, unpack_state
+from stochklaus._model.visible import Floors, floors_of
 from stochklaus._patterns.periodic import pattern_fields
 
 Start = xr.Dataset | int | str
@@ -23,13 +24,10 @@ _LARGEST_PERTURBATION = 0.1
 
 
 def grid_of(start: Start, grid: Grid | None) -> Grid:
-    """Return the grid of a state, which `grid` must match if it is given."""
-    if not isinstance(start, xr.Dataset):
-        return DEFAULT_GRID if grid is None else checks.instance("grid", grid, Grid)
-    own = unpack_state("start", start)[2]
-    if grid is not None and (grid.n != own.n or abs(grid.L - own.L) > 1e-9 * own.L):
-        raise ValueError(f"grid must be that of the start, {own}, got {grid}")
-    return own
+    """Return `grid`, or else that of a state, or else the default."""
+    if isinstance(start, xr.Dataset):
+        return unpack_state("start", on_grid("start", start, grid))[2]
+    return DEFAULT_GRID if grid is None else checks.instance("grid", grid, Grid)
 
 
 def start_name(start: Start, perturbation: float) -> str:
@@ -43,14 +41,17 @@ def start_name(start: Start, perturbation: float) -> str:
         return fingerprint({"u": u, "v": v})
     if isinstance(start, str):
         return f"{checks.one_of('start', start, ['uniform'])}, perturbed by {float(perturbation)}"
-    if np.ndim(start):
-        raise TypeError("start must be a state, a wave number or 'uniform', got an array")
+    if isinstance(start, tuple | list | dict) or np.ndim(start):
+        raise TypeError(
+            f"start must be a state, a wave number or 'uniform', got {type(start).__name__}; "
+            "make a state from arrays with make_state(grid, u=..., v=...)"
+        )
     return f"pattern k={checks.whole('start', start)}"
 
 
-def initial_model(model: Klausmeier) -> Klausmeier:
-    """Return the model with its rainfall held at the value of t=0."""
-    return replace(model, a=float(model.a(0.0))) if isinstance(model.a, Rainfall) else model
+def initial_model(model: Klausmeier, t_start: float = 0.0) -> Klausmeier:
+    """Return the model with its rainfall held at the value of `t_start`."""
+    return replace(model, a=float(model.a(t_start))) if isinstance(model.a, Rainfall) else model
 
 
 @dataclass(frozen=True)
@@ -62,27 +63,36 @@ class Launch:
     scheme: Scheme
     fields: tuple[Floats, Floats] | None
     perturbation: float
+    floors: Floors
+    t_start: float
 
     @classmethod
     def of(
-        cls, model: Klausmeier, grid: Grid, scheme: Scheme, start: Start, perturbation: float
+        cls,
+        model: Klausmeier,
+        grid: Grid,
+        scheme: Scheme,
+        start: Start,
+        perturbation: float,
+        t_start: float = 0.0,
     ) -> "Launch":
         """Compute what the runs share, or raise if the start does not exist."""
         fields: Any = None
-        first = initial_model(model)
+        first = initial_model(model, t_start)
         if isinstance(start, xr.Dataset):
-            fields = unpack_state("start", start)[:2]
+            fields = unpack_state("start", on_grid("start", start, grid))[:2]
         elif isinstance(start, str):
             uniform_values(constant_rainfall(first, "the uniform state"), model.m)
         else:
             fields = pattern_fields(first, int(start), grid)[:2]
-        return cls(model, grid, scheme, fields, perturbation)
+        return cls(model, grid, scheme, fields, perturbation, floors_of(model), t_start)
 
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> Integrator:
-        """Return an integrator at t=0."""
-        integrator = Integrator(self.model, self.grid, self.scheme, stream, poll)
+        """Return an integrator at the start."""
+        integrator = Integrator(self.model, self.grid, self.scheme, stream, poll, self.t_start)
+        first = initial_model(self.model, self.t_start) if self.fields is None else self.model
         integrator.load(
             *self.fields
-            or perturbed_uniform(self.model, self.grid.n, self.perturbation, substream(stream, 0))
+            or perturbed_uniform(first, self.grid.n, self.perturbation, substream(stream, 0))
         )
         return integrator

@@ -47,7 +47,7 @@ class _StationaryTrial:
             integrator = launch(own_stream, poll)
             integrator.advance_to(self.steps)
             doubts |= integrator.doubts
-            counts.append(self.binning(integrator))
+            counts.append(self.binning(integrator, launch.floors))
         return doubts, *counts
 
 

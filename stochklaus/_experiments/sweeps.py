@@ -12,6 +12,7 @@ from stochklaus._dynamics.noise import check_scheme
 from stochklaus._model import checks
 from stochklaus._model.parameters import MODEL_FIELDS, Grid, Klausmeier, Scheme, constant_rainfall
 from stochklaus._model.problems import Doubt, warn_of
+from stochklaus._model.rounding import axis_of
 from stochklaus._runner.ensemble import Job, Options, run_ensemble
 from stochklaus._runner.table import MOST_RUNS, Array, Status
 
@@ -31,12 +32,12 @@ def sweep_axes(model: Klausmeier, sweep: Sweep, grid: Grid, scheme: Scheme) -> d
             raise ValueError(
                 f"a sweep may hold at most {MOST_RUNS:,} runs, got more values of {name}"
             )
-        listed = checks.distinct_values(f"sweep[{name!r}]", values)
-        axes[name] = np.array([checks.finite(name, value) for value in listed])
+        axes[name] = axis_of(name, values)
         replace(model, **{name: axes[name].min()})  # every rule for a field is a lower bound
     extremes: dict[str, Any] = {
         "xi": np.max,
-        "d": np.min,
+        "m": np.max,
+        "d": lambda values: values[values > 0].min(initial=values.max()),
         "slope": lambda values: np.abs(values).max(),
     }
     hardest = {name: pick(axes[name]) for name, pick in extremes.items() if name in axes}

@@ -11,6 +11,7 @@ import socket
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,6 +21,7 @@ from stochklaus._files.netcdf import beside
 if sys.platform != "win32":
     import fcntl
 
+OTHER_FORMATS = (".csv", ".tsv", ".txt", ".xlsx", ".json", ".mat", ".npy", ".npz", ".png", ".pdf")
 _HEARTBEAT_SECONDS = 5.0
 _STALE_SECONDS = 30.0
 
@@ -87,6 +89,12 @@ def claimed(out: str | os.PathLike[str]) -> Iterator[Path]:
     path = Path(out).expanduser().resolve()
     if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
         raise PermissionError(f"cannot write {path}: it is not a writable file")
+    if path.suffix.lower() in OTHER_FORMATS:
+        warnings.warn(
+            f"{path} is written as NetCDF, whatever its name says: end it with .nc. For a table, "
+            "use the command's --csv, or the result's .to_dataframe().to_csv()",
+            stacklevel=2,
+        )
     lock = beside(path, ".lock")
     with _held_guard:
         if _held.get(path) == os.getpid():

@@ -1,7 +1,8 @@
-"""Result files. HDF5 sees only Python file objects, so it takes no file locks."""
+"""Result files. They go through Python file objects, so they need no locks of HDF5's."""
 
 import io
 import os
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -10,14 +11,31 @@ from typing import BinaryIO
 import xarray as xr
 from xarray.backends import H5NetCDFStore
 
+from stochklaus._files.frames import on_demand
+from stochklaus._model.parameters import MODEL_FIELDS, model_from
+from stochklaus._model.rounding import with_forgiving_axes
+from stochklaus._model.visible import floors_of
 from stochklaus._version import FORMAT_VERSION
 
 _LOADED_SIZE = 2**24  # a run larger than this is read on demand
+_PAUSES = (0.05, 0.2, 0.75, 2.0, 0.0)
 
 
 def beside(path: Path, suffix: str) -> Path:
     """Return `path` with `suffix` added to its name."""
     return path.with_name(path.name + suffix)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Rename. Windows refuses while any reader, such as a virus scanner, has `path` open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    raise PermissionError(
+        f"cannot replace {path}, which another program may have open: close it there, and "
+        "repeat the call; any work saved beside it is kept"
+    )
 
 
 @contextmanager
@@ -29,7 +47,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
     # The rename must be on disk before the journal that it replaces is removed.
@@ -73,23 +91,21 @@ def check_format(path: Path, version: int) -> None:
 
 def read_result(path: Path) -> xr.Dataset:
     """Open a file that this package wrote."""
-    file = path.open("rb")
-    try:
+    with path.open("rb") as file:
         try:
-            result = xr.open_dataset(file, engine="h5netcdf")
+            stored = xr.open_dataset(file, engine="h5netcdf")
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise ValueError(f"{path} is not a stochklaus result: it is not NetCDF-4") from error
-        if not {"kind", "format_version"} <= set(result.attrs):
-            raise ValueError(f"{path} is not a stochklaus result: it has no format_version")
-        check_format(path, result.attrs["format_version"])
-        if result.attrs["kind"] == "simulate" and result.nbytes > _LOADED_SIZE:
-            result.set_close(file.close)
-            return result
-        with result:
-            result.load()
-    except BaseException:
-        file.close()
-        raise
-    file.close()
+        with stored:
+            if not {"kind", "format_version"} <= set(stored.attrs):
+                raise ValueError(f"{path} is not a stochklaus result: it has no format_version")
+            check_format(path, stored.attrs["format_version"])
+            is_run = stored.attrs["kind"] == "simulate"
+            if is_run and stored.nbytes > _LOADED_SIZE:
+                result = on_demand(stored, path, file)
+            else:
+                result = stored.load().drop_encoding()
     result.set_close(None)
-    return result.drop_encoding()
+    if is_run and "v" in result and (model := model_from(result.attrs)):  # 0.1 wrote no floors
+        result["v"].attrs = floors_of(model)._asdict() | result["v"].attrs
+    return with_forgiving_axes(result, set(result.dims) & set(MODEL_FIELDS))

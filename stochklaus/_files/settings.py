@@ -12,11 +12,17 @@ import xarray as xr
 from stochklaus._files.journal import journal_path, read_header
 from stochklaus._files.lock import claimed
 from stochklaus._files.netcdf import beside, read_result, write_result
+from stochklaus._model.parameters import model_from
+from stochklaus._model.problems import warn
+from stochklaus._model.rounding import is_same
 from stochklaus._model.seeds import resolve_seed
+from stochklaus._model.visible import floors_of
 
 CHECKPOINT_SUFFIX = ".checkpoint"
 _ADVICE = "choose another file, or replace it with overwrite=True (--overwrite)"
-_NOT_SETTINGS = {"stochklaus_version", "format_version", "complete", "flags"}
+_NOT_SETTINGS = {"stochklaus_version", "format_version", "begun_by", "complete", "flags"}
+# What release 0.1 did not record, because it could not be chosen.
+_IMPLIED = {"t_start": 0.0, "width": 7.8125, "prominence": 0.3}
 
 
 def _shown(value: Any) -> str:
@@ -25,14 +31,57 @@ def _shown(value: Any) -> str:
     return f"{np.size(value)} values" if np.size(value) > 4 else str(value)
 
 
+def _is_same_setting(stored: Any, asked: Any) -> bool:
+    first, second = np.ravel(np.asarray(stored)), np.ravel(np.asarray(asked))
+    if first.dtype.kind == second.dtype.kind == "f" and first.shape == second.shape:
+        return bool((is_same(first, second) | (first == second.astype(np.float32))).all())
+    return bool(first.tolist() == second.tolist())
+
+
 def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any], free: Collection[str]) -> str:
     names = (set(stored) | set(asked)) - _NOT_SETTINGS - set(free)
+    stored, asked = _IMPLIED | dict(stored), _IMPLIED | dict(asked)
     return "; ".join(
         f"{name} is {_shown(stored.get(name))} there and {_shown(asked.get(name))} here"
         for name in (["kind"] if stored["kind"] != asked["kind"] else sorted(names))
-        if np.ravel(np.asarray(stored.get(name))).tolist()
-        != np.ravel(np.asarray(asked.get(name))).tolist()
+        if not _is_same_setting(stored.get(name), asked.get(name))
     )
+
+
+def _first_release(attrs: Mapping[str, Any]) -> str:
+    return str(attrs.get("begun_by", attrs["stochklaus_version"]))
+
+
+def _correction(attrs: Mapping[str, Any]) -> str | None:
+    """Name what release 0.1 may have got wrong in a job with these settings."""
+    if _first_release(attrs) != "0.1.0":
+        return None
+    rain = np.ravel(attrs.get("rainfall_values", 1))
+    if attrs.get("uptake") == "stabilized" and rain.max() > 1.5 * rain.min():
+        return "sized the stabilized uptake by the peak of the whole rainfall series"
+    if "rainfall_t" in attrs and (np.diff(np.ravel(attrs["rainfall_t"])) < attrs["dt"]).any():
+        return "missed the rain between steps"
+    if attrs["kind"] in ("selected_wave_numbers", "stationary_distribution", "wave_number_density"):
+        model = model_from(attrs)
+        if model and (
+            floors_of(model).flat_below > 1e-6 or (rain.size > 1 and rain.min() < model.m)
+        ):
+            return "gave wave numbers to dead or uniform fields"
+    return None
+
+
+def provenance(stored: Mapping[str, Any]) -> dict[str, str]:
+    """Return the attribute that keeps a doubt about earlier work in the file that continues it."""
+    return {"begun_by": _first_release(stored)} if _correction(stored) else {}
+
+
+def warn_if_corrected(path: Path, stored: Mapping[str, Any]) -> None:
+    """Warn if the file holds work that this release would do differently."""
+    if fault := _correction(stored):
+        warn(
+            f"{path} holds work of stochklaus 0.1, which {fault}: "
+            "compute it again with overwrite=True (--overwrite)"
+        )
 
 
 def require_same(
@@ -70,6 +119,19 @@ def clear(path: Path, asked: Mapping[str, Any], free: Collection[str]) -> None:
     path.unlink(missing_ok=True)
 
 
+def _has_same_values(stored: xr.Dataset, result: xr.Dataset) -> bool:
+    """Compare what the file holds, allowing for the precision of another release's solvers."""
+    for name, variable in stored.variables.items():
+        if name not in result.variables or variable.shape != result[name].shape:
+            return False
+        if variable.dtype.kind == "f":
+            if not np.allclose(variable, result[name], rtol=1e-4, atol=0, equal_nan=True):
+                return False
+        elif not np.array_equal(variable, result[name]):
+            return False
+    return True
+
+
 def save_new(
     compute: Callable[[], xr.Dataset], out: str | os.PathLike[str], overwrite: bool
 ) -> xr.Dataset:
@@ -85,7 +147,7 @@ def save_new(
         if stored is not None:
             with stored:
                 require_same(path, stored.attrs, result.attrs)
-                if not stored.equals(result):
+                if not _has_same_values(stored, result):
                     raise ValueError(f"{path} holds other values: {_ADVICE}")
         write_result(result, path)
         remove_unfinished(path)

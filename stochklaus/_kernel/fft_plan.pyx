@@ -6,15 +6,14 @@ and loads Dask. Only the FFT sampler pays for that.
 
 from pyfftw cimport FFTW, fftw_exe
 
-import threading
-
 import pyfftw
-
-_planning = threading.Lock()
 
 
 cdef class Plan:
-    """A single-precision complex transform of length n, between aligned arrays."""
+    """A single-precision complex transform of length n, between aligned arrays.
+
+    The core runs it on arrays of its own, so any number of threads can share it.
+    """
 
     cdef FFTW transform
     cdef readonly Py_ssize_t n
@@ -24,17 +23,11 @@ cdef class Plan:
     def __init__(self, Py_ssize_t n):
         source = pyfftw.empty_aligned(n, dtype="complex64", n=64)
         target = pyfftw.empty_aligned(n, dtype="complex64", n=64)
-        # A measured plan rounds differently from run to run, and an estimated
-        # one would reuse any that the user's code has measured: hide those.
-        with _planning:
-            wisdom = pyfftw.export_wisdom()
-            pyfftw.forget_wisdom()
-            try:
-                self.transform = pyfftw.FFTW(
-                    source, target, flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"), threads=1
-                )
-            finally:
-                pyfftw.import_wisdom(wisdom)
+        # A measured plan rounds differently from run to run. FFTW's wisdom is left
+        # alone, since pyFFTW does not lock it against a thread that is planning.
+        self.transform = pyfftw.FFTW(
+            source, target, flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"), threads=1
+        )
         cdef fftw_exe call = self.transform.get_fftw_exe()
         self.n = n
         self.execute_address = <size_t><void*>call._fftw_execute

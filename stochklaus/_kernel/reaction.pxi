@@ -26,29 +26,3 @@ cdef inline f64x plant_right_side(
     """Return v + dt u v^2 + sigma v dW, with v from the start of the step (Ito)."""
     cdef f64x growth = fma64(all64(terms.plant_noise), increment, all64(terms.plant_kept))
     return fma64(all64(terms.plant_uptake), taken, v * growth)
-
-
-cdef struct Series:
-    const double* times
-    const double* values
-    Py_ssize_t count
-
-
-cdef inline double interpolate(Series series, double time) noexcept nogil:
-    """Return the value at `time`: linear between the knots, constant beyond them."""
-    cdef Py_ssize_t low = 0
-    cdef Py_ssize_t high = series.count - 1
-    cdef Py_ssize_t middle
-    cdef double share
-    if time <= series.times[low]:
-        return series.values[low]
-    if time >= series.times[high]:
-        return series.values[high]
-    while high - low > 1:
-        middle = (low + high) // 2
-        if series.times[middle] <= time:
-            low = middle
-        else:
-            high = middle
-    share = (time - series.times[low]) / (series.times[high] - series.times[low])
-    return series.values[low] + share * (series.values[high] - series.values[low])

@@ -1,26 +1,34 @@
 """Checks of arguments. Each error names the parameter, the value and what is allowed."""
 
 import math
-import os
+from collections import Counter
 from collections.abc import Collection, Iterator, Set
-from contextlib import suppress
 from numbers import Real
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stochklaus._model.limits import memory_size
+
 Floats = NDArray[np.float64]
 T = TypeVar("T")
 
 _MOST_STEPS = 2**53
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _as_typed(value: Any) -> Any:
+    """Return a NumPy scalar as Python's, and np.float32(0.02) as the 0.02 that was typed."""
+    single = np.asarray(value)
+    if single.dtype == np.float32 and np.float32(short := float(f"{single.item():.6g}")) == single:
+        # A fraction such as 1/4096 is exact as it stands.
+        return single.item() if (single.item() * 2**16).is_integer() and single < 1 else short
+    return single.item()
 
 
 def _real(name: str, value: Any, allowed: str) -> float:
     if getattr(value, "ndim", None) == 0:
-        value = value.item()
+        value = _as_typed(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be {allowed}, got {value!r}")
     return float(value) + 0.0  # -0.0 would get a random stream of its own
@@ -54,9 +62,9 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an integer, `least` or more."""
     allowed = f"a whole number, {least} or more"
     number = _real(name, value, allowed)
-    if not (number.is_integer() and number >= least):
+    if not (least - 0.5 < number < math.inf and math.isclose(number, round(number), rel_tol=1e-12)):
         raise ValueError(f"{name} must be {allowed}, got {value}")
-    return int(number)
+    return round(number)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -99,12 +107,14 @@ def distinct_values(name: str, values: Any) -> list[Any]:
     """Return one value, or a flat sequence without repeats, as a list."""
     if isinstance(values, Set | Iterator):
         values = list(values)
+    if getattr(values, "dtype", None) == np.float32 and np.ndim(values) <= 1:
+        values = [_as_typed(value) for value in np.ravel(values)]
     array = np.atleast_1d(np.asarray(values, dtype=object))
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{name} must be one value or a flat list of values, got {values!r}")
     listed: list[Any] = array.tolist()
     if len(set(listed)) < len(listed):
-        repeated = next(value for value in listed if listed.count(value) > 1)
+        repeated, _ = Counter(listed).most_common(1)[0]
         raise ValueError(f"{name} must not repeat a value, got {repeated} more than once")
     return listed
 
@@ -122,21 +132,9 @@ def steps_in(name: str, time: float, dt: float) -> int:
     return steps
 
 
-def _memory_size() -> int:
-    """Return the bytes this process could hold: the machine's, or its container's."""
-    try:
-        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        size = 32 * 2**30
-    for limit in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            size = min(size, int(Path(limit).read_text()))
-    return size
-
-
 def fits_in_memory(what: str, size: int, advice: str) -> None:
     """Refuse `size` bytes if they are more than half of the memory."""
-    if size > 2**26 and size > (allowed := _memory_size() // 2):
+    if size > 2**26 and size > (allowed := memory_size() // 2):
         raise ValueError(
             f"{what} would take {size / 2**30:,.1f} GiB, and at most {allowed / 2**30:,.1f} GiB "
             f"(half of the memory) is allowed: {advice}"

@@ -1,6 +1,6 @@
 """The model, the grid and the scheme."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
@@ -8,13 +8,11 @@ import numpy as np
 
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.problems import warn
 from stochklaus._model.rainfall import Rainfall
 from stochklaus._version import FORMAT_VERSION, __version__
 
 SAMPLERS = ("auto", "stencil", "fft")
 UPTAKES = ("explicit", "stabilized")
-_LARGEST_PECLET = 1.0  # at 2, central differences make u oscillate
 
 
 def _set_fields(frozen: object, **values: Any) -> None:
@@ -42,7 +40,7 @@ class Klausmeier:
     m : float
         Mortality.
     d : float
-        Diffusion of water, relative to that of biomass.
+        Diffusion of water, relative to that of biomass. 0 is Klausmeier's original model.
     xi : float
         Correlation length of the noise.
     slope : float
@@ -63,7 +61,7 @@ class Klausmeier:
             a=self.a if isinstance(self.a, Rainfall) else checks.positive("a", self.a),
             sigma=checks.not_negative("sigma", self.sigma),
             m=checks.positive("m", self.m),
-            d=checks.positive("d", self.d),
+            d=checks.not_negative("d", self.d),
             xi=checks.positive("xi", self.xi),
             slope=checks.finite("slope", self.slope),
         )
@@ -103,7 +101,8 @@ class Grid:
 class Scheme:
     """The semi-implicit Euler-Maruyama scheme. The defaults are the paper's.
 
-    With D the three-point second difference and C the central first difference::
+    With D the three-point second difference, and C the central first difference
+    or, if d=0, the upwind one::
 
         (1 + dt (1 - d D - slope C)) u' = u + dt (a - u v²)
         (1 + dt (m - D))             v' = v + dt u v² + sigma v ΔW
@@ -120,7 +119,8 @@ class Scheme:
         not make the noise stronger.
     uptake : {"explicit", "stabilized"}
         "stabilized" adds 4 dt (a/m)² (u' - u) to the left of the water equation.
-        That keeps every steady state and allows a larger dt at no cost.
+        That keeps every steady state and allows a larger dt at no cost. If the
+        rainfall changes, a is its level over the last few plant lifetimes.
     """
 
     dt: float = 0.02
@@ -152,14 +152,17 @@ def constant_rainfall(model: Klausmeier, user: str) -> float:
     return model.a
 
 
-def warn_if_too_steep(model: Klausmeier, grid: Grid) -> None:
-    """Warn if the grid is too coarse for the slope."""
-    if (peclet := abs(model.slope) * grid.h / model.d) > _LARGEST_PECLET:
-        warn(
-            f"n={grid.n} is too coarse for slope={model.slope:g}: slope h / d is {peclet:.3g}, and "
-            f"above {_LARGEST_PECLET:g} the water is poorly resolved; "
-            f"take n={math.ceil(grid.n * peclet / _LARGEST_PECLET)} or more"
-        )
+def water_diffusion(model: Klausmeier, h: float) -> float:
+    """Return d. If it is 0, return the d that turns the central difference into the upwind one."""
+    return model.d or abs(model.slope) * h / 2
+
+
+def model_from(attrs: Mapping[Any, Any]) -> Klausmeier | None:
+    """Return the one model that a result's attributes record, if they do."""
+    values = {name: attrs[name] for name in MODEL_FIELDS if name in attrs}
+    if "rainfall_t" in attrs:
+        values["a"] = Rainfall(np.ravel(attrs["rainfall_t"]), np.ravel(attrs["rainfall_values"]))
+    return Klausmeier(**values) if "kind" in attrs and len(values) == len(MODEL_FIELDS) else None
 
 
 def describe(*parts: Klausmeier | Grid | Scheme, **more: Any) -> dict[str, Any]:

@@ -32,6 +32,8 @@ class Doubt(IntFlag):
 
     LARGE_STEP = 1
     NEGATIVE_BIOMASS = 2
+    NEGATIVE_WATER = 4  # recorded without a warning: docs/accuracy.md shows that it does not bias
+    LAGGING_WATER = 8
 
 
 def warn_of(doubts: int, subject: str, dt: float) -> None:
@@ -40,3 +42,8 @@ def warn_of(doubts: int, subject: str, dt: float) -> None:
         warn(f"dt={dt:g} is large enough to bias {subject}: try dt={dt / 2:g}")
     if doubts & Doubt.NEGATIVE_BIOMASS:
         warn(f"v went negative in {subject}, and was not clipped: try dt={dt / 2:g}")
+    if doubts & Doubt.LAGGING_WATER:
+        warn(
+            f"the stabilized uptake cannot follow rain that changes this quickly, in {subject}: "
+            "take uptake='explicit' with a short dt"
+        )

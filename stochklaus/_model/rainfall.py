@@ -1,6 +1,7 @@
 """Rainfall that changes in time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,8 @@ from stochklaus._model.checks import Floats
 class Rainfall:
     """Rainfall a(t): linear between the given times, and constant beyond them.
 
-    Every run starts at t=0, and the step from t to t + dt uses a(t).
+    The step from t to t + dt uses a(t). If some of the times are less than dt
+    apart, it uses the mean of a over the step, so that no rain is missed.
 
     Parameters
     ----------
@@ -55,6 +57,27 @@ class Rainfall:
     def __call__(self, t: ArrayLike) -> Floats:
         """Return the rainfall at the times `t`."""
         return np.interp(np.asarray(t, dtype=float), self.t, self.values)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """The integral of a up to each of the times."""
+        means = (self.values[1:] + self.values[:-1]) / 2
+        return np.append(0, np.cumsum(means * np.diff(self.t)))
+
+    @cached_property
+    def _shortest(self) -> float:
+        return float(np.diff(self.t).min(initial=np.inf))
+
+    def _integral(self, t: Floats) -> Floats:
+        last = np.maximum(np.searchsorted(self.t, t, side="right") - 1, 0)
+        return self._totals[last] + (t - self.t[last]) * (self.values[last] + self(t)) / 2
+
+    def _in_steps(self, origin: float, dt: float, steps: range) -> Floats:
+        """Return the rain of each of the `steps` of a run that starts at `origin`."""
+        edges = origin + np.arange(steps.start, steps.stop + 1) * dt
+        if self._shortest >= dt * (1 - 1e-9):
+            return self(edges[:-1])
+        return np.maximum(np.diff(self._integral(edges)) / np.diff(edges), 0)
 
     def __eq__(self, other: object) -> bool:
         return (

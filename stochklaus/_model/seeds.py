@@ -2,13 +2,21 @@
 
 import hashlib
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Rng = int | str | np.random.SeedSequence | np.random.Generator | np.random.BitGenerator | None
+Rng = (
+    int
+    | str
+    | Sequence[int]
+    | np.random.SeedSequence
+    | np.random.Generator
+    | np.random.BitGenerator
+    | None
+)
 
 _GENERATORS = 8
 
@@ -16,7 +24,9 @@ _GENERATORS = 8
 def resolve_seed(rng: Rng) -> int:
     """Return the integer that reproduces `rng`. A Generator is advanced, as SPEC 7 expects."""
     if rng is None:
-        return secrets.randbits(63)
+        return secrets.randbits(53)  # R and MATLAB read it as a double
+    if isinstance(rng, list | tuple | range | np.ndarray) and np.ndim(rng) == 1 and len(rng):
+        rng = np.random.SeedSequence(rng)
     if isinstance(rng, np.random.Generator | np.random.BitGenerator):
         return int(np.random.default_rng(rng).integers(2**63))
     if isinstance(rng, np.random.SeedSequence):
@@ -25,7 +35,7 @@ def resolve_seed(rng: Rng) -> int:
         return int(rng.generate_state(1, np.uint64)[0]) >> 1
     if isinstance(rng, str) and rng.isdecimal():
         return int(rng)
-    allowed = "None, a whole number from 0 up, a SeedSequence or a Generator"
+    allowed = "None, a whole number from 0 up or a list of them, a SeedSequence or a Generator"
     if isinstance(rng, bool) or not isinstance(rng, int | np.integer):
         raise TypeError(f"rng (the seed) must be {allowed}, got {rng!r}")
     if rng < 0:
@@ -51,6 +61,13 @@ def fingerprint(values: Mapping[str, Any]) -> str:
 def run_stream(seed: int, cell: str, index: int) -> np.random.SeedSequence:
     """Return the stream of run `index` of the cell whose fingerprint is `cell`."""
     return np.random.SeedSequence(seed, spawn_key=(int(cell, 16), index))
+
+
+def leg_stream(seed: int, t_start: float) -> np.random.SeedSequence:
+    """Return the stream of a single run. Each time of starting has its own."""
+    if t_start == 0:
+        return np.random.SeedSequence(seed)
+    return run_stream(seed, fingerprint({"t_start": t_start}), 0)
 
 
 def substream(stream: np.random.SeedSequence, index: int) -> np.random.SeedSequence:

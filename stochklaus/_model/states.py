@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
@@ -16,7 +17,41 @@ from stochklaus._model.seeds import Rng, resolve_seed, seed_attribute
 ROUNDING = 1e-9  # negative values this small, relative to the largest, are let through
 
 
-def make_state(u: Floats, v: Floats, x: Floats, attrs: dict[str, Any]) -> xr.Dataset:
+def make_state(grid: Grid, **fields: ArrayLike) -> xr.Dataset:
+    """Return a state from your own arrays, as in ``make_state(grid, u=0.2, v=profile)``.
+
+    Parameters
+    ----------
+    grid : Grid
+    **fields : array_like or float
+        For each field, its values at the points ``grid.x``, or one number for all.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fields over x.
+    """
+    checks.instance("grid", grid, Grid)
+    if set(fields) != {"u", "v"}:
+        raise TypeError(f"make_state needs the fields u and v, got {', '.join(fields) or 'none'}")
+    arrays = {name: checks.finite_array(name, values) for name, values in fields.items()}
+    for name, array in arrays.items():
+        if array.shape not in ((), (grid.n,)):
+            raise ValueError(
+                f"{name} must be one number or n={grid.n} values, got the shape {array.shape}"
+            )
+    u, v = (np.full(grid.n, arrays[name]) for name in "uv")
+    state = wrap_state(u, v, grid.x, describe(grid, kind="state"))
+    unpack_state("the state", state)
+    return state
+
+
+def is_frame(state: xr.Dataset) -> bool:
+    """Tell whether a state was taken from a run."""
+    return "increments" in state.attrs
+
+
+def wrap_state(u: Floats, v: Floats, x: Floats, attrs: dict[str, Any]) -> xr.Dataset:
     """Wrap two arrays as a state."""
     return labelled(xr.Dataset({"u": ("x", u), "v": ("x", v)}, coords={"x": x}, attrs=attrs))
 
@@ -41,7 +76,10 @@ def unpack_state(name: str, state: xr.Dataset) -> tuple[Floats, Floats, Grid]:
     """Check a state, and return its u, v and grid."""
     if not isinstance(state, xr.Dataset) or not {"u", "v"} <= set(state.data_vars):
         found = list(state.data_vars) if isinstance(state, xr.Dataset) else type(state).__name__
-        raise TypeError(f"{name} must be an xarray.Dataset with u and v over x, got {found}")
+        raise TypeError(
+            f"{name} must be an xarray.Dataset with u and v over x, got {found}; "
+            "make one from arrays with make_state(grid, u=..., v=...)"
+        )
     fields = []
     for field in ("u", "v"):
         if state[field].dims != ("x",):
@@ -50,7 +88,9 @@ def unpack_state(name: str, state: xr.Dataset) -> tuple[Floats, Floats, Grid]:
                 f"{dict(state[field].sizes)}; take a frame of a run with run.isel(t=-1)"
             )
         values = checks.finite_array(f"{field} of {name}", state[field].values)
-        if values.size and values.min() < -ROUNDING * max(values.max(), 1):
+        # A run flags its own dips below zero, and must be able to go on from them.
+        lowest = values.min(initial=0)
+        if lowest < -ROUNDING * values.max(initial=1) and not is_frame(state):
             raise ValueError(f"{field} of {name} must be 0 or more, got {values.min():g}")
         fields.append(values)
     return fields[0], fields[1], Grid(fields[0].size, half_length(name, state))
@@ -99,7 +139,7 @@ def uniform_state(
     attrs = describe(
         model, grid, kind="state", perturbation=perturbation, seed=seed_attribute(seed)
     )
-    return make_state(u, v, grid.x, attrs)
+    return wrap_state(u, v, grid.x, attrs)
 
 
 def _resampled(values: Floats, n: int) -> Floats:
@@ -135,4 +175,18 @@ def resample(state: xr.Dataset, n: int) -> xr.Dataset:
     if new.n != old.n:
         u, v = _resampled(u, new.n), _resampled(v, new.n)
     x = float(state["x"][0]) + new.h * np.arange(new.n, dtype=np.float64)
-    return make_state(u.copy(), v.copy(), x, state.attrs | describe(new, kind="state"))
+    return wrap_state(u.copy(), v.copy(), x, state.attrs | describe(new, kind="state"))
+
+
+def on_grid(name: str, state: xr.Dataset, grid: Grid | None) -> xr.Dataset:
+    """Return `state` resampled to `grid`, which must have its length."""
+    own = unpack_state(name, state)[2]
+    if grid is None:
+        return state
+    if abs(checks.instance("grid", grid, Grid).L - own.L) > 1e-9 * own.L:
+        raise ValueError(f"grid must have the L of {name}, {own.L:g}, got L={grid.L:g}")
+    if grid.n == own.n:
+        return state
+    return resample(state, grid.n).assign_coords(
+        {key: coord for key, coord in state.coords.items() if not coord.dims}
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from stochklaus._files.companions import picture_path
 from stochklaus._model import checks
 from stochklaus._paper.claims import CLAIMS, Claim
 from stochklaus._paper.data import Data
@@ -50,8 +51,8 @@ def reproduce(
         figure = Figure(layout="constrained")
         FIGURES[name](figure, data)
         figure.suptitle(f"Figure {name}" + f". {_QUICK_NOTE}" * quick)
-        picture = folder / f"figure-{name}.png"
-        figure.savefig(picture, dpi=100)
+        picture, metadata = picture_path(folder / f"figure-{name}")
+        figure.savefig(picture, dpi=100, metadata=metadata)
         rows += [(name, claim) for claim in CLAIMS[name](data)]
         announce(f"Wrote {picture} in {time.perf_counter() - began:.0f} s")
     table = f"{_QUICK_NOTE}.\n\n" * quick + _markdown(rows)

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from stochklaus._model import checks
 from stochklaus._model.labels import labelled
 from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, describe
+from stochklaus._model.rounding import axis_of, with_forgiving_axes
 from stochklaus._patterns.linear import critical_point, most_unstable_mode
 from stochklaus._patterns.medium import Medium
 from stochklaus._patterns.sheet import Family, branch, family, ladder
@@ -174,7 +175,7 @@ def busse_balloon(
     if a is None:
         values = _outline_values(medium)
     else:
-        values = [checks.positive("a", value) for value in checks.distinct_values("a", a)]
+        values = [checks.positive("a", value) for value in axis_of("a", a)]
     lower, upper = zip(*(edges(medium, value) for value in values), strict=True)
     fastest = [
         most_unstable_mode(replace(model, a=value), grid=grid)
@@ -199,4 +200,5 @@ def busse_balloon(
         turing_k=turing_kappa / unit,
     )
     variables = {name: ("a", np.array(column)) for name, column in columns.items()}
-    return labelled(xr.Dataset(variables, coords={"a": values}, attrs=attrs))
+    result = labelled(xr.Dataset(variables, coords={"a": values}, attrs=attrs))
+    return with_forgiving_axes(result, ["a"])

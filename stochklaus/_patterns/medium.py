@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import Klausmeier
+from stochklaus._model.parameters import Klausmeier, water_diffusion
 
 Complex = NDArray[np.complex128]
 
@@ -28,7 +28,7 @@ class Medium:
     def of(cls, model: Klausmeier, h: float = 0.0) -> "Medium":
         """Take the medium from a model."""
         checks.instance("model", model, Klausmeier)
-        return cls(model.m, model.d, model.slope, h)
+        return cls(model.m, water_diffusion(model, h), model.slope, h)
 
     def symbols(self, q: Floats, speed: float = 0.0) -> tuple[Complex, Complex]:
         """Return what the linear terms for u and v do to exp(iqx), in a moving frame."""
@@ -53,7 +53,8 @@ class Medium:
         Pulses that far apart act as isolated ones, unless the second limit, which
         bounds the number of modes, is the shorter.
         """
-        sharpening = min(1 + abs(self.slope) / (4 * math.sqrt(self.d)), 3)  # of a pulse's front
+        # Of a pulse's front.
+        sharpening = min(1 + abs(self.slope) / (4 * math.sqrt(self.d) or 1e-300), 3)
         return 2 * math.pi / min(ISOLATED * self.reach, 250 / math.sqrt(self.m) / sharpening)
 
     @property

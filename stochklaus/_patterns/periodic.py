@@ -18,10 +18,10 @@ from stochklaus._model.parameters import (
     Klausmeier,
     constant_rainfall,
     describe,
-    warn_if_too_steep,
 )
 from stochklaus._model.reaction import uptake
-from stochklaus._model.states import make_state
+from stochklaus._model.resolution import warn_if_too_coarse
+from stochklaus._model.states import wrap_state
 from stochklaus._patterns.medium import Complex, Medium
 from stochklaus._patterns.sheet import branch
 from stochklaus._patterns.wave import Wave, refined, serial_algebra
@@ -153,5 +153,5 @@ def periodic_pattern(model: Klausmeier, k: int, *, grid: Grid = DEFAULT_GRID) ->
     """
     k = checks.whole("k", k)
     u, v, speed = pattern_fields(model, k, grid)
-    warn_if_too_steep(model, grid)
-    return make_state(u, v, grid.x, describe(model, grid, kind="state", k=k, speed=speed))
+    warn_if_too_coarse(model, grid)
+    return wrap_state(u, v, grid.x, describe(model, grid, kind="state", k=k, speed=speed))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigs
 from stochklaus._model import checks
 from stochklaus._model.labels import labelled
 from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, constant_rainfall, describe
+from stochklaus._model.resolution import warn_if_too_coarse
 from stochklaus._patterns.medium import Complex, Medium
 from stochklaus._patterns.periodic import find_wave, pattern_exists
 from stochklaus._patterns.sheet import family
@@ -132,6 +133,7 @@ def pattern_spectrum(
     angles = np.linspace(0, math.pi, 33) if phases is None else np.ravel(phases)
     angles = checks.finite_array("phases", checks.distinct_values("phases", angles))
     wave = refined(find_wave(model, a, k, grid), SPECTRUM_TAIL / 10)
+    warn_if_too_coarse(model, grid)
     wrapped = (math.remainder(angle, 2 * math.pi) for angle in angles)
     values = np.array([eigenvalues(wave, angle)[:modes] for angle in wrapped])
     dims = ("phase", "mode")
@@ -191,6 +193,7 @@ def stable_wave_numbers(model: Klausmeier, *, grid: Grid = DEFAULT_GRID) -> NDAr
     medium = Medium.of(model, grid.h)
     if grid.h * Medium.of(model).largest_kappa > math.pi / 2:
         raise ValueError(f"n={grid.n} is too coarse for the patterns on L={grid.L:g}: raise n")
+    warn_if_too_coarse(model, grid)
     smallest = max(unit, medium.smallest_kappa) if medium.smallest_is_isolated else unit
     patterns = family(medium, a, smallest)
     if patterns is None:

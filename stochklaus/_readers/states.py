@@ -14,7 +14,7 @@ from stochklaus._model import checks
 from stochklaus._model.labels import labelled
 from stochklaus._model.parameters import DEFAULT_GRID, Grid, describe
 from stochklaus._model.rainfall import Rainfall
-from stochklaus._model.states import ROUNDING, half_length, make_state, resample, unpack_state
+from stochklaus._model.states import ROUNDING, half_length, resample, unpack_state, wrap_state
 from stochklaus._readers.arrays import binary_reader, read_arrays
 from stochklaus._readers.columns import Columns
 from stochklaus._readers.spacing import on_even_grid
@@ -79,11 +79,13 @@ def read_state(
             raise ValueError(f"L must be that of grid, {grid.L:g}, got {L}")
         L = checks.instance("grid", grid, Grid).L
     L = None if L is None else checks.positive("L", L)
+    attrs = {}
     if (run := _own_run(file, L)) is not None:
         with run:
             frame = run.isel(t=-1, missing_dims="ignore")
             u, v, own = unpack_state(str(file), frame)
             values, L = {"u": u, "v": v, "x": frame["x"].values}, own.L
+            attrs = frame.attrs | ({"t": float(frame["t"])} if "t" in frame.coords else {})
     else:
         if (reader := binary_reader(file)) is not None:
             columns = read_arrays(file, reader)
@@ -98,7 +100,7 @@ def read_state(
         values, L = on_even_grid(columns, L, periodic=True)
     if values["v"].size < 16:
         raise ValueError(f"{file} must have 16 points or more, got {values['v'].size}")
-    state = make_state(**values, attrs=describe(Grid(values["v"].size, L), kind="state"))
+    state = wrap_state(**values, attrs=attrs | describe(Grid(values["v"].size, L), kind="state"))
     return state if grid is None else resample(state, grid.n)
 
 

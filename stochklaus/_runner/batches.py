@@ -1,9 +1,7 @@
 """What a worker does: a batch of runs, cut short if it takes long."""
 
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +9,7 @@ import numpy as np
 
 from stochklaus._model.problems import BlowUpError
 from stochklaus._model.seeds import run_stream
+from stochklaus._runner.stop import Stop
 from stochklaus._runner.table import Array, Status
 
 # One run: given its stream and a function to call now and then, it returns its
@@ -27,21 +26,6 @@ class Piece(NamedTuple):
     cell: str
     offset: int
     runs: Array
-
-
-class Stop:
-    """A signal to threads of this process. Other processes get one that is never set."""
-
-    def __init__(self) -> None:
-        self.event = threading.Event()
-
-    def poll(self) -> None:
-        """Raise if the job has ended."""
-        if self.event.is_set():
-            raise CancelledError
-
-    def __reduce__(self) -> tuple[type["Stop"], tuple[()]]:
-        return Stop, ()
 
 
 class Outcome(NamedTuple):

@@ -1,17 +1,28 @@
 """Feeding batches to an executor, with a bounded number in flight."""
 
-import os
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from stochklaus._model import checks
-from stochklaus._runner.batches import Batch, Outcome, Piece, Stop, run_batch
+from stochklaus._model.limits import usable_cores
+from stochklaus._runner.batches import Batch, Outcome, Piece, run_batch
+from stochklaus._runner.stop import Stop
 
 _TARGET_SECONDS = 0.25
 _MOST_RUNS = 4096
@@ -20,11 +31,27 @@ _MOST_BYTES = 2**24
 _RECOUNT_SECONDS = 5.0
 
 
-def usable_cores() -> int:
-    """Count the cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+class WorkersLostError(RuntimeError):
+    """The executor or the cluster has failed, and not a run."""
+
+
+@contextmanager
+def _losses_explained(executor: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        name = type(error).__name__
+        if name == "KilledWorker" or isinstance(error, BrokenExecutor):
+            cause = "workers died during these runs, perhaps for lack of memory"
+        elif hasattr(executor, "get_executor") and (
+            isinstance(error, OSError | CancelledError) or executor.status != "running"
+        ):
+            cause = "the connection to the Dask scheduler was lost"
+        elif isinstance(error, CancelledError):
+            cause = "the executor cancelled the runs"
+        else:
+            raise
+        raise WorkersLostError(f"{cause} ({name})") from error
 
 
 def check_pool(workers: int | None, executor: Any) -> None:
@@ -79,26 +106,29 @@ def dispatch(
     executor: Any,
 ) -> None:
     """Do at most `total` runs, and hand each outcome to `receive` on this thread."""
-    stop = Stop()
+    stop = Stop(isinstance(executor, ProcessPoolExecutor))
     backlog: deque[Piece] = deque()
     flying: dict[Future[Outcome], Batch] = {}
     largest = min(_MOST_RUNS, max(_MOST_BYTES // record_type.itemsize, 1))
     size = 1
     with _opened(workers, executor) as (pool, count_workers):
-        slots, counted = 2 * count_workers(), time.monotonic()
+        slots, counted = 0, -math.inf
         try:
             while True:
                 if time.monotonic() - counted > _RECOUNT_SECONDS:
-                    slots, counted = 2 * count_workers(), time.monotonic()
+                    with _losses_explained(executor):
+                        slots, counted = 2 * count_workers(), time.monotonic()
                 # Batches shrink near the end, so that the workers finish together.
                 size = max(min(size, total // (2 * slots)), 1)
                 while len(flying) < slots and (taken := _take(backlog, pieces, size)):
                     batch = Batch(taken, seed, record_type, stop)
-                    flying[pool.submit(run_batch, batch)] = batch
+                    with _losses_explained(executor):
+                        flying[pool.submit(run_batch, batch)] = batch
                 if not flying:
                     return
                 for future in wait(flying, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                    outcome = future.result()
+                    with _losses_explained(executor):
+                        outcome = future.result()
                     receive(outcome)
                     done = outcome.records.size
                     backlog.extendleft(reversed(flying.pop(future).after(done)))
@@ -106,6 +136,7 @@ def dispatch(
                     fitting = int(_TARGET_SECONDS * done / max(outcome.seconds, 1e-6))
                     size = min(fitting, 4 * size, largest)
         finally:
-            stop.event.set()
+            stop.set()
             for future in flying:
-                future.cancel()
+                with suppress(Exception):  # the scheduler may be gone
+                    future.cancel()

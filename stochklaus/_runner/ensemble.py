@@ -18,10 +18,11 @@ from stochklaus._model import checks
 from stochklaus._model.labels import labelled
 from stochklaus._model.problems import BlowUpError, warn
 from stochklaus._model.progress import progress_bar
+from stochklaus._model.rounding import tidy, with_forgiving_axes
 from stochklaus._model.seeds import Rng, fingerprint, resolve_seed, seed_attribute
 from stochklaus._runner import store
 from stochklaus._runner.batches import Outcome, Piece, Trial, failed_records
-from stochklaus._runner.dispatch import check_pool, dispatch
+from stochklaus._runner.dispatch import WorkersLostError, check_pool, dispatch
 from stochklaus._runner.table import Array, Shape, Status, Table
 
 Summary = Callable[[xr.Dataset], xr.Dataset]
@@ -59,12 +60,13 @@ class Options:
 
 def result_of(table: Table, summarize: Summary) -> xr.Dataset:
     """Return the runs of `table` with their statistics."""
-    return labelled(summarize(table.to_dataset()))
+    return with_forgiving_axes(labelled(summarize(table.to_dataset())), table.shape.axes)
 
 
 def _compute(job: Job, table: Table, options: Options, log: journal.Journal | None) -> None:
     record_type = table.shape.record_type()
     fixed = {name: table.attrs[name] for name in job.identity if name in table.attrs}
+    fixed |= {name: tidy(value) for name, value in fixed.items() if isinstance(value, float)}
     pending = table.count(Status.PENDING)
     done = table.count(Status.FINISHED, Status.FAILED)
 
@@ -117,6 +119,9 @@ def _compute_in_file(job: Job, table: Table, options: Options, path: Path) -> xr
         settings.require_same(path, stored.attrs, table.attrs, free)
         if unseeded:
             table.attrs["seed"] = stored.attrs["seed"]
+        table.attrs |= settings.provenance(stored.utmost_settings())
+        settings.warn_if_corrected(path, stored.utmost_settings())
+        table.take_labels_of(stored)
         table.union_shape(stored).check_size()
         table.absorb(stored, only_asked=True)
     if table.count(Status.PENDING):
@@ -126,7 +131,13 @@ def _compute_in_file(job: Job, table: Table, options: Options, path: Path) -> xr
             )
         with closing(journal.Journal(partial)) as log:
             log.append(journal.HEADER, store.encode_header(table, options.overwrite))
-            _compute(job, table, options, log)
+            try:
+                _compute(job, table, options, log)
+            except WorkersLostError as error:
+                raise WorkersLostError(
+                    f"{error}. The finished runs are saved, and the same call with "
+                    f"out={str(options.out)!r} (--out) resumes"
+                ) from error
     result = result_of(table, job.summarize)
     if partial.exists():
         whole = table if stored is None else table.joined(stored)
@@ -147,7 +158,10 @@ def run_ensemble(job: Job, options: Options) -> xr.Dataset:
     table = Table(job.shape, attrs | {"seed": seed_attribute(resolve_seed(options.rng))})
     table.status[... if job.asked is None else job.asked] = Status.PENDING
     if options.out is None:
-        _compute(job, table, options, None)
+        try:
+            _compute(job, table, options, None)
+        except WorkersLostError as error:
+            raise WorkersLostError(f"{error}. With out=, a job can resume after this") from error
         result = result_of(table, job.summarize)
     else:
         with claimed(options.out) as path:

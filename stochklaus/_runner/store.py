@@ -8,6 +8,7 @@ import numpy as np
 
 from stochklaus._files import journal, settings
 from stochklaus._files.netcdf import read_result
+from stochklaus._model.rounding import tidy_axis
 from stochklaus._runner.table import Array, Field, Shape, Status, Table
 
 
@@ -33,6 +34,7 @@ def _empty_table(header: dict[str, Any]) -> Table:
         {name: np.array(values) for name, values in header[key].items()}
         for key in ("axes", "inner")
     )
+    axes = {name: tidy_axis(values) for name, values in axes.items()}
     fields = {name: Field(dtype, tuple(dims)) for name, (dtype, dims) in header["fields"].items()}
     table = Table(Shape(axes, header["runs"], fields, inner), header["attrs"])
     table.status[...] = Status.PENDING

@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from stochklaus._model.rounding import nearest_labels, tidy_axis
+
 Array = NDArray[Any]
 
 MOST_RUNS = 10_000_000
@@ -121,7 +123,22 @@ class Table:
 
     def values_of(self, name: str) -> Array:
         """Return the values of a parameter, whether it is an axis or a single setting."""
-        return self.shape.axes[name] if name in self.shape.axes else np.array([self.attrs[name]])
+        if name in self.shape.axes:
+            return self.shape.axes[name]
+        return tidy_axis(np.array([self.attrs[name]]))
+
+    def utmost_settings(self) -> dict[str, Any]:
+        """Return the attributes, with each swept parameter at its largest."""
+        return self.attrs | {name: values.max() for name, values in self.shape.axes.items()}
+
+    def take_labels_of(self, other: "Table") -> None:
+        """Replace each value that `other` has but for rounding by its own."""
+        for name in self.shape.axes | other.shape.axes:
+            values = nearest_labels(other.values_of(name), self.values_of(name))
+            if name in self.shape.axes:
+                self.shape.axes[name] = values
+            else:
+                self.attrs[name] = values.item()
 
     def _matching_cells(self, other: "Table") -> tuple[Array, Array]:
         """Return the flat numbers of the cells that both tables have, here and there."""

@@ -39,7 +39,9 @@ def result(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         "k_min": balloon,
         "growth_rate": spectrum,
         "fitted": exit_time_fit,
-        "mean_exit_time": exit_time_map if sweep_dims(result) else exit_times,
+        "mean_exit_time": exit_time_map
+        if sweep_dims(result) and result.sizes.get("k", 1) > 1
+        else exit_times,
         "density": wave_number_density if over_time else distribution,
     }
     for variable, plot in plots.items():

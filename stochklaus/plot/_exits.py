@@ -35,6 +35,13 @@ def _values(result: xr.Dataset, statistic: str) -> xr.DataArray:
     return values.where(~np.isinf(values), result["ci_low"])
 
 
+def _over_k(result: xr.Dataset) -> xr.Dataset:
+    """Give k back its dimension after a `.sel(k=...)`."""
+    if "mean_exit_time" not in checks.instance("result", result, xr.Dataset):
+        raise ValueError(f"this plot needs exit times, got {list(result.data_vars)}")
+    return result if "k" in result.dims else result.expand_dims("k")
+
+
 def _groups(result: xr.Dataset) -> list[tuple[str | None, str, Any]]:
     model, k = model_of(result), result["k"].values
     assert model is not None  # the sweep has been reduced to one model
@@ -46,17 +53,38 @@ def _groups(result: xr.Dataset) -> list[tuple[str | None, str, Any]]:
     return [("stable without noise", RED, stable), ("unstable", BLUE, ~stable)]
 
 
+def _against_parameter(result: xr.Dataset, ax: Axes, statistic: str) -> Axes:
+    """Draw a sweep at one k as a line."""
+    values = _values(result, statistic)
+    dim = str(swept(values))
+    x, bound = result[dim].values, result["lower_bound"].values & (statistic == "mean_exit_time")
+    mean = values.where(~bound).values
+    ax.plot(x, mean, "o-", color=RED, markersize=4, label=_STATISTICS[statistic])
+    if statistic == "mean_exit_time":
+        errors = [mean - result["ci_low"].values, result["ci_high"].values - mean]
+        ax.errorbar(x, mean, errors, fmt="none", ecolor="black", capsize=2, label="95% interval")
+    if bound.any():
+        ax.plot(x[bound], values[bound], "^", color=GREY, label="lower bound")
+    heading = [title(result), *([f"$k = {result['k'].item()}$"] if "k" in result.coords else [])]
+    ax.set(xlabel=label(dim), ylabel=_STATISTICS[statistic], title=", ".join(filter(None, heading)))
+    if values.notnull().any():
+        ax.set_yscale("log")
+    ax.legend(fontsize="small")
+    return ax
+
+
 def exit_times(
     result: xr.Dataset, ax: Axes | None = None, *, statistic: str = "mean_exit_time"
 ) -> Axes:
     """Draw mean exit times against k as bars, coloured by stability without noise.
 
     Bars with censored runs are hatched, and an arrow marks a lower bound.
+    A sweep at one k is drawn as a line against the swept parameter.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `exit_times` or `rare_exit_times`, for one model.
+        From `exit_times` or `rare_exit_times`, for one model or for one k.
     ax : matplotlib.axes.Axes, optional
     statistic : {"mean_exit_time", "capped_mean"}
         The first comes with its 95% interval. The second comes, as in the
@@ -66,6 +94,10 @@ def exit_times(
     -------
     matplotlib.axes.Axes
     """
+    result = _over_k(result)
+    if result.sizes["k"] == 1 and result["mean_exit_time"].size > 1:
+        line = reduced(result.squeeze("k"), "mean_exit_time", {"sweep"})
+        return _against_parameter(line, axes_for(ax), statistic)
     result, ax = reduced(result, "mean_exit_time", {"k"}), axes_for(ax)
     k, height = result["k"].values, _values(result, statistic).values
     for name, colour, chosen in _groups(result):
@@ -119,7 +151,7 @@ def exit_time_map(
     -------
     matplotlib.axes.Axes
     """
-    result, ax = reduced(result, "mean_exit_time", {"sweep", "k"}), axes_for(ax)
+    result, ax = reduced(_over_k(result), "mean_exit_time", {"sweep", "k"}), axes_for(ax)
     values = _values(result, statistic)
     dim = str(swept(values))
     norm = LogNorm() if values.notnull().any() else LogNorm(1, 10)

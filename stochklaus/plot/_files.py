@@ -14,7 +14,7 @@ from stochklaus.plot._common import symbol
 _MOST_PANELS = 64
 
 
-def save_picture(result: xr.Dataset, path: Path) -> None:
+def save_picture(result: xr.Dataset, path: Path, metadata: dict[str, str] | None) -> None:
     """Draw `result` to `path`, with a panel for each cell that one plot cannot hold."""
     dims = sorted(sweep_dims(result), key=lambda dim: dim != "a")
     panel_dims = dims if "t" in result.dims else dims[1:]
@@ -30,4 +30,4 @@ def save_picture(result: xr.Dataset, path: Path) -> None:
         ax.set_title(", ".join(filter(None, [ax.get_title(), *others])))
     if len(shown) < len(cells):
         figure.suptitle(f"{len(shown)} of {len(cells)} cells")
-    figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=130, metadata=metadata)

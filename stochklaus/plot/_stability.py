@@ -98,6 +98,8 @@ def balloon_path(
     *,
     balloon: xr.Dataset | bool = True,
     name: str | None = None,
+    width: float | None = None,
+    prominence: float | None = None,
 ) -> Axes:
     """Draw the path that a run with changing rainfall takes through the balloon.
 
@@ -111,6 +113,8 @@ def balloon_path(
         A `busse_balloon` to draw, or whether to compute one.
     name : str, optional
         The path's entry in the legend.
+    width, prominence : float, optional
+        For a run, as in `pulse_number`.
 
     Returns
     -------
@@ -118,7 +122,7 @@ def balloon_path(
     """
     if "rainfall_t" not in result.attrs:
         raise ValueError("this plot needs a result whose a is a Rainfall")
-    data = classify(result) if "v" in result else result
+    data = classify(result, width=width, prominence=prominence) if "v" in result else result
     variable = "pulse_number" if "pulse_number" in data else "mean_wave_number"
     data, ax = reduced(data, variable, {"t"}), axes_for(ax)
     times, values = (np.atleast_1d(result.attrs[key]) for key in ("rainfall_t", "rainfall_values"))

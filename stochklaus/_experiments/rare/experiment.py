@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochklaus._experiments.exit_times import Watch, watch_maker, wave_number_axis
-from stochklaus._experiments.rare.pattern import BIRTH, DEATH, SCORES, PatternProcess, pulses_of
+from stochklaus._classifiers.pulses import Counter
+from stochklaus._experiments.exit_times import ExitRule, Watch, wave_number_axis
+from stochklaus._experiments.rare.pattern import BIRTH, DEATH, SCORES, PatternProcess
 from stochklaus._experiments.rare.replicates import estimates
 from stochklaus._experiments.rare.weighted import Effort, exit_rates
 from stochklaus._experiments.sweeps import IDENTITY, Sweep, finished, run_experiment, sweep_axes
@@ -106,6 +107,8 @@ def rare_exit_times(
     duration: float = 3000.0,
     score: str = "mixed",
     check_every: float = 4.0,
+    width: float | None = None,
+    prominence: float | None = None,
     margin: int = 0,
     sweep: Sweep = None,
     grid: Grid = DEFAULT_GRID,
@@ -125,7 +128,7 @@ def rare_exit_times(
 
     Parameters
     ----------
-    model, k, hold, check_every, margin
+    model, k, hold, check_every, width, prominence, margin
         As in `exit_times`.
     runs : int
         Independent replicates. A later call on the same file can add more.
@@ -155,7 +158,8 @@ def rare_exit_times(
         If either sign is poor, or if the mean is short enough for `exit_times`.
     """
     axes = sweep_axes(model, sweep, grid, scheme)
-    make_watch = watch_maker(model, grid, scheme, check_every, hold)
+    rule = ExitRule.of(model, grid, scheme, Counter.of(width, prominence), check_every, hold)
+    check_every = rule.check_every
     runs, walkers = checks.whole("runs", runs), checks.whole("walkers", walkers, 8)
     checks.fits_in_memory(f"walkers={walkers} states", 96 * walkers * grid.n, "lower walkers")
     checks.one_of("score", score, SCORES)
@@ -165,8 +169,12 @@ def rare_exit_times(
     axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
 
     def prepare(cell: dict[str, Any]) -> _Replicate:
-        watch = make_watch(cell)
-        pulses_of(watch)  # refuses a pattern that is miscounted from the start
+        watch = rule.watch(cell)
+        if (found := rule.counter.pulses(watch.v, grid.L)) != watch.k:
+            raise ValueError(
+                f"the pattern with k={watch.k} at a={watch.model.a:g} counts as {found} pulses, so "
+                f"its exit is not rare. {rule.counter.complaint(watch.v, grid.L, watch.k)}"
+            )
         per_iteration = _checks_per_iteration(watch.model.sigma, check_every)
         iteration = per_iteration * float(check_every)
         measured = 2 * math.ceil(duration / iteration / 2)
@@ -176,14 +184,15 @@ def rare_exit_times(
         return _Replicate(watch, score, per_iteration, effort, relaxation)
 
     settings = {
-        "hold": float(hold),
-        "check_every": float(check_every),
+        **rule.attrs,
         "walkers": walkers,
         "duration": float(duration),
         "score": score,
     }
+    shape = Shape(axes, runs, _FIELDS, {"half": np.arange(2)})
+    rule.warn_if_miscounted(shape, asked, exact=False)
     job = Job(
-        Shape(axes, runs, _FIELDS, {"half": np.arange(2)}),
+        shape,
         describe(model, grid, scheme, kind="rare_exit_times", **settings),
         (*IDENTITY, "score"),
         prepare,

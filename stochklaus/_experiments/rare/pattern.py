@@ -34,11 +34,6 @@ def pulses_of(watch: Watch) -> Floats:
     """Return the masses, centres and heights of the pattern's pulses."""
     counter, count = watch.counter(), np.empty(1, dtype=np.int64)
     counter.count(watch.v[None], count)
-    if count[0] != watch.k:
-        raise ValueError(
-            f"the pattern with k={watch.k} at a={watch.model.a:g} counts as {count[0]} pulses, "
-            "so its exit is not rare: use exit_times"
-        )
     pulses = np.empty((3, watch.k))
     counter.measure(*pulses)
     return pulses

@@ -41,24 +41,28 @@ typedef uint32_t u32x;
 #define fma64 _mm512_fmadd_pd
 #define fma32 _mm512_fmadd_ps
 #define sqrt32 _mm512_sqrt_ps
+#define to_float(i) _mm512_cvtepi32_ps((__m512i)(i))
 #define load_widened(p) _mm512_cvtps_pd(_mm256_loadu_ps(p))
 #elif defined(__AVX2__) && defined(__FMA__)
 #define SK_BYTES 32
 #define fma64 _mm256_fmadd_pd
 #define fma32 _mm256_fmadd_ps
 #define sqrt32 _mm256_sqrt_ps
+#define to_float(i) _mm256_cvtepi32_ps((__m256i)(i))
 #define load_widened(p) _mm256_cvtps_pd(_mm_loadu_ps(p))
 #elif defined(SK_X86)
 #define SK_BYTES 16
 #define fma64(a, b, c) ((a) * (b) + (c))
 #define fma32(a, b, c) ((a) * (b) + (c))
 #define sqrt32 _mm_sqrt_ps
+#define to_float(i) _mm_cvtepi32_ps((__m128i)(i))
 #define load_widened(p) _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)(p))))
 #else
 #define SK_BYTES 16
 #define fma64(a, b, c) vfmaq_f64(c, a, b)
 #define fma32(a, b, c) vfmaq_f32(c, a, b)
 #define sqrt32 vsqrtq_f32
+#define to_float(i) vcvtq_f32_s32((int32x4_t)(i))
 #define load_widened(p) vcvt_f64_f32(vld1_f32(p))
 #endif
 
@@ -67,7 +71,6 @@ typedef uint64_t u64x __attribute__((vector_size(SK_BYTES)));
 typedef float f32x __attribute__((vector_size(SK_BYTES)));
 typedef int32_t i32x __attribute__((vector_size(SK_BYTES)));
 typedef uint32_t u32x __attribute__((vector_size(SK_BYTES)));
-#define to_float(i) __builtin_convertvector(i, f32x)
 
 #endif
 
