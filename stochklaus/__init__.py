@@ -47,7 +47,7 @@ if _TYPE_CHECKING:
     from stochklaus._patterns.periodic import periodic_pattern as periodic_pattern
     from stochklaus._patterns.spectrum import pattern_spectrum as pattern_spectrum
     from stochklaus._patterns.spectrum import stable_wave_numbers as stable_wave_numbers
-    from stochklaus._readers.states import read_rainfall as read_rainfall
+    from stochklaus._readers.rainfall import read_rainfall as read_rainfall
     from stochklaus._readers.states import read_state as read_state
 
 # Names are imported when first used, since xarray and SciPy take a second to load.
@@ -75,7 +75,7 @@ _HOMES = {
     "predominant_wave_number": "_classifiers.wave_numbers",
     "pulse_number": "_classifiers.pulses",
     "rare_exit_times": "_experiments.rare.experiment",
-    "read_rainfall": "_readers.states",
+    "read_rainfall": "_readers.rainfall",
     "read_state": "_readers.states",
     "resample": "_model.states",
     "selected_wave_numbers": "_experiments.selection",

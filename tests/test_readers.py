@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.io import savemat
@@ -36,7 +37,7 @@ def saved(tmp_path):
 
 
 def assert_is_the_state(state):
-    np.testing.assert_array_equal([state.x, state.u, state.v], [X, U, V])
+    np.testing.assert_allclose([state.x, state.u, state.v], [X, U, V], rtol=1e-15)  # Excel's digits
 
 
 TABLES = {
@@ -62,6 +63,14 @@ TABLES = {
     "index column": table(header=("", "x", "u", "v"), columns=(np.arange(64), X, U, V)),
     "text column": table().replace("\n", ",ok\n"),
     "repeated end": table(columns=(np.append(X, 20), np.append(U, U[0]), np.append(V, V[0]))),
+    "units row": table(header=("x", "v", "u"), columns=(X, V, U)).replace("\n", "\nm,g/m2,mm\n", 1),
+    "dashes for units": table().replace("\n", "\n-,-,-\n", 1),
+    "comment under the header": table().replace("\n", "\n# v, then u\n", 1),
+    "long header block": "key: 1, 2\nsite,Niamey\n" * 300 + table(),
+    "notes": table(header=("x", "u", "v", "note")).replace("\n-15.0", ',"a; b,\n3,4,5"\n-15.0'),
+    "loose notes": table(header=("x", "u", "v", "note")).replace("\n-15.0", ',a; 5" b, c\n-15.0'),
+    "pandas without names": "0,1,2\n" + table(header=None),
+    "footer": table() + "Source: our own survey\n",
     "backward": table(columns=(X[::-1], U[::-1], V[::-1])),
 }
 
@@ -89,7 +98,8 @@ def test_rounded_x_gives_the_exact_grid(saved):
         (with_row(5, "-18.125,0.1,NaN"), "row 5: v is missing"),
         (with_row(2, "-20,0.1,1.o"), "row 2: v is '1.o', which is not a number"),
         (with_row(1, "-20,0.1,NA", header=None), "row 1: v is missing"),
-        (with_row(5, "-18.125,0.1,-9999"), "row 5: v must be 0 or more"),
+        (with_row(5, "-18.125,0.1,-9999"), "row 5: v is missing .-9999 is a no-data code"),
+        (with_row(5, "-18.125,0.1,-2"), "row 5: v must be 0 or more"),
         (with_row(5, None), "row 5: a gap"),
         (with_row(5, "-18.0,0.1,1"), "row 5: uneven spacing"),
         (with_row(5, "-18.125,0,1,1"), "row 5: it has 4 values where 3 are expected"),
@@ -106,7 +116,7 @@ def test_rounded_x_gives_the_exact_grid(saved):
         ("x,u,v\n", "no rows of numbers"),
         ("\x01\x02\x03", "not in a format"),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_bad_tables_name_the_file_the_row_and_the_cause(saved, text, message):
     with pytest.raises(ValueError, match=rf"data\.csv.*{message}"):
@@ -134,6 +144,10 @@ BINARY = {
     "closed.mat": lambda path: savemat(path, {"profile": CLOSED}, do_compression=True),
     "version4.mat": lambda path: savemat(path, {"u": U, "v": V}, format="4"),
     "version73.mat": lambda path: save_matlab_73(path, {"profile": CLOSED, "a": 2.0}),
+    "struct.mat": lambda path: savemat(path, {"sol": {"x": X, "fields": {"u": U, "v": V}}}),
+    "struct73.mat": lambda path: save_matlab_73(path, {"sol/u": U, "sol/v": V}),
+    "coordinate.nc": lambda path: NAMED.rename(X="pos").to_netcdf(path, engine="h5netcdf"),
+    "book.xlsx": lambda path: NAMED.to_dataframe().to_excel(path, startrow=2, startcol=1),
     "modern.nc": lambda path: NAMED.to_netcdf(path, engine="h5netcdf"),
     "classic.nc": lambda path: NAMED.to_netcdf(path, engine="scipy"),
 }
@@ -201,11 +215,13 @@ def test_resampling(saved):
         (table(header=("x", "NDVI"), columns=(X, V)), None),
         (table(header=None, columns=(X, V)), None),
         (table(), None),
+        (table(header=("Distance_(pixels)", "Gray_Value"), columns=(X, V)), None),
+        (table("\t", header=("X", "Y"), columns=(X, V)), None),
         (table(header=("Plant cover (%)",), columns=(V,)), 20),
         (table(header=("biomass",), columns=(V,), mark=","), 20),
         (table(header=None, columns=(V,), mark=","), 20),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_transects(saved, text, L):
     transect = read_biomass(saved(text), L=L, periodic=False)
@@ -230,6 +246,89 @@ def test_transects(saved, text, L):
 def test_ambiguous_transects_are_refused(saved, text, L, message):
     with pytest.raises(ValueError, match=message):
         read_biomass(saved(text), L=L, periodic=False)
+
+
+OWN = {"x": "pos", "u": "W", "v": "B"}
+OWN_DATA = xr.Dataset({"B": ("i", V), "pos": ("i", X), "W": ("i", U)})
+OWN_ARRAYS = {name: array.values for name, array in OWN_DATA.items()}
+OWN_FILES = {
+    "own.txt": lambda path: np.savetxt(path, np.column_stack([X, V, U]), header="pos B W"),
+    "own.npz": lambda path: np.savez(path, **OWN_ARRAYS),
+    "own.mat": lambda path: savemat(path, {"s": OWN_ARRAYS}),
+    "own.nc": OWN_DATA.to_netcdf,
+    "own.xlsx": OWN_DATA.to_dataframe().to_excel,
+}
+
+
+@pytest.mark.parametrize("name", OWN_FILES)
+def test_unknown_names_are_listed_and_columns_settles_them(tmp_path, name):
+    OWN_FILES[name](tmp_path / name)
+    with pytest.raises(ValueError, match=r"found .*B.*W.* columns=.* --columns u="):
+        sk.read_state(tmp_path / name)
+    assert_is_the_state(sk.read_state(tmp_path / name, columns=OWN))
+    with pytest.raises(ValueError, match="no single column 'Q'"):
+        sk.read_state(tmp_path / name, columns=OWN | {"v": "Q"})
+
+
+def test_arrays_that_could_be_misread(tmp_path):
+    np.save(tmp_path / "gap.npy", np.delete(np.column_stack([X, V]), 9, axis=0))
+    with pytest.raises(ValueError, match="row 10: a gap"):
+        read_biomass(tmp_path / "gap.npy", L=None, periodic=True)
+    np.savez(tmp_path / "where.npz", u=U, v=V, where=X)
+    with pytest.raises(ValueError, match="--columns x=where"):
+        sk.read_state(tmp_path / "where.npz")
+    savemat(tmp_path / "stacked.mat", {"y": np.append(U, V)})
+    with pytest.raises(ValueError, match=r"two fields in one vector.*v=y\[64:\]"):
+        read_biomass(tmp_path / "stacked.mat", L=20, periodic=True)
+    halves = {"u": "y[:64]", "v": "y[64:]"}
+    assert_is_the_state(sk.read_state(tmp_path / "stacked.mat", L=20, columns=halves))
+
+
+def test_a_workbook_with_two_fitting_sheets_asks_which(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"note": ["none"], "year": [2020]}).to_excel(book, sheet_name="About")
+        (2 * NAMED).to_dataframe().to_excel(book, sheet_name="North")
+        NAMED.to_dataframe().to_excel(book, sheet_name="South")
+    with pytest.raises(ValueError, match="--columns sheet=North"):
+        sk.read_state(tmp_path / "book.xlsx")
+    assert_is_the_state(sk.read_state(tmp_path / "book.xlsx", columns={"sheet": "South"}))
+
+
+@pytest.mark.parametrize("names", [("X", "Y"), ("Easting (m)", "Northing (m)")])
+@pytest.mark.parametrize("angle", [0, 53, 90, 200])
+def test_map_coordinates_give_the_distance_along_the_line(saved, names, angle):
+    place = (4e5 + 1.5e6j + 8 * (X + 20) * np.exp(1j * np.radians(angle))).round(2)
+    text = table(header=(*names, "NDVI"), columns=(place.real, place.imag, V))
+    transect = read_biomass(saved(text), L=None, periodic=False)
+    np.testing.assert_allclose(np.diff(transect.x), 5, rtol=1e-3)
+    np.testing.assert_array_equal(transect.v, V)
+
+
+def test_degrees_are_never_lengths(saved):
+    columns = np.full(64, 2.0), 45 + 1e-4 * np.arange(64), V
+    north = read_biomass(
+        saved(table(header=("lon", "lat", "v"), columns=columns)), L=None, periodic=False
+    )
+    np.testing.assert_allclose(np.diff(north.x), 11.1132, rtol=1e-4)  # a degree is 111,132 m there
+    with pytest.raises(ValueError, match="may be degrees"):
+        read_biomass(saved(table(header=("X", "Y", "v"), columns=columns)), L=None, periodic=False)
+
+
+@pytest.mark.parametrize(
+    "code", ["-9999", "-99.9", "999.9", "-3.4e38", "9.96921e36", "65535", "NA"]
+)
+def test_codes_are_never_data(saved, code):
+    with pytest.raises(ValueError, match=rf"row 5: v is missing \('?{code}"):
+        read_biomass(saved(with_row(5, f"-18.125,0.1,{code}")), L=None, periodic=False)
+
+
+def test_a_real_value_may_look_like_a_code(saved):
+    assert sk.read_rainfall(saved("t,a\n0,950\n1,999.9\n9999,1100")).values[1] == 999.9
+
+
+def test_a_zero_that_may_be_a_header_warns(saved):
+    with pytest.warns(sk.AccuracyWarning, match="header that pandas wrote"):
+        read_biomass(saved(pd.Series(V).to_csv(index=False)), L=20, periodic=False)
 
 
 def test_a_blank_row_in_a_single_column_warns(saved):

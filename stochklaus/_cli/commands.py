@@ -20,6 +20,14 @@ from stochklaus._files.settings import save_new
 from stochklaus._model.limits import usable_cores
 from stochklaus._version import FORMAT_VERSION
 
+_RECORD_FLAGS = ("time_unit", "scale", "mean", "values", "fill", "day_first", "where")
+_RECORD_ROLES = ("t", "a", "year", "month", "day", "doy", "hour", "period")
+
+
+def _say_source(data: xr.Dataset) -> None:
+    if "source" in data.attrs:
+        print(f"Read {data.attrs['source']}", flush=True)
+
 
 def _draw(result: xr.Dataset, file: str, picture: str | None = None) -> Path:
     from stochklaus.plot._files import save_picture
@@ -93,25 +101,49 @@ def stationary(args: Namespace) -> None:
     _experiment(args, sk.stationary_distribution, *flags)
 
 
+def _rainfall(
+    args: Namespace, columns: dict[str, str], t_start: float, t_end: float
+) -> sk.Rainfall:
+    from stochklaus._readers.rainfall import RainfallReader, are_years
+
+    if args.a is not None:
+        raise ValueError("--a and --rainfall both set the rainfall: give one of them")
+    rain, note = RainfallReader(columns, **given(args, *_RECORD_FLAGS)).read(args.rainfall)
+    print(f"Read {note}", flush=True)
+    if are_years(rain.t) and t_end <= rain.t[0]:
+        raise ValueError(
+            f"the run from t={t_start:g} to {t_end:g} never reaches the years in {args.rainfall}: "
+            "give the days in one unit of model time with --time-unit, such as 91.3"
+        )
+    return rain
+
+
 def simulate(args: Namespace) -> None:
     """Run `stochklaus simulate`."""
-    from stochklaus._experiments.starts import PERTURBATION, initial_model
+    from stochklaus._experiments.starts import PERTURBATION
     from stochklaus._files.settings import seed_in_use
+    from stochklaus._model.parameters import initial_model
 
     model, _ = arguments.model_and_sweep(args)
+    t_start = args.t_start or 0.0
+    t_end = t_start + 500 if args.t_end is None else args.t_end
+    columns, of_record = args.columns or {}, {}
     if args.rainfall is not None:
-        if args.a is not None:
-            raise ValueError("--a and --rainfall both set the rainfall: give one of them")
-        model = replace(model, a=sk.read_rainfall(args.rainfall))
+        both = args.start is not None
+        of_record = {key: name for key, name in columns.items() if key in _RECORD_ROLES or not both}
+        model = replace(model, a=_rainfall(args, of_record, t_start, t_end))
+    else:
+        for name in given(args, *_RECORD_FLAGS, *["columns"] * (args.start is None)):
+            raise ValueError(f"--{name.replace('_', '-')} applies only with a file to read")
     numerics: dict[str, Any] = arguments.numerics(args)
     grid = numerics.pop("grid")
     output = arguments.output(args)
     # The uniform start is drawn from the seed too, so a resumed run needs it first.
     seed = seed_in_use(**output) if args.seed is None else args.seed
-    t_start = args.t_start or 0.0
-    t_end = t_start + 500 if args.t_end is None else args.t_end
     if args.start is not None:
-        start = sk.read_state(args.start, L=args.L)
+        own = {key: name for key, name in columns.items() if key not in of_record}
+        start = sk.read_state(args.start, L=args.L, columns=own)
+        _say_source(start)
         if args.n is not None or args.fast:
             start = sk.resample(start, args.n or sk.fast_settings(start.attrs["L"])["grid"].n)
     elif args.k is not None:
@@ -142,11 +174,13 @@ def classify(args: Namespace) -> None:
     options = given(args, "median", "width", "prominence", "window", "periodic")
 
     def compute() -> xr.Dataset:
-        with read_biomass(args.file, L=args.L, periodic=args.periodic is not False) as data:
-            return sk.classify(data, **options)
+        periodic = args.periodic is not False
+        data = read_biomass(args.file, L=args.L, periodic=periodic, columns=args.columns)
+        return sk.classify(data, **options)
 
     result = save_new(compute, **arguments.output(args)) if args.out else compute()
     print(reports.summary(result))
+    _say_source(result)
     for path in _write_table(args, result):
         print(f"Wrote {args.out} and {path}")
 

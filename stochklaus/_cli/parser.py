@@ -53,6 +53,14 @@ def _wave_numbers(text: str) -> list[float] | str:
     return text if text == "balloon" else values(text)
 
 
+def pairs(text: str) -> dict[str, str]:
+    """Parse KEY=VALUE,KEY=VALUE. A value may hold commas."""
+    found = [part.partition("=") for part in re.split(r",(?=[^,=]+=)", text)]
+    if not all(key.strip() and value.strip() for key, _, value in found):
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE,KEY=VALUE, got {text!r}")
+    return {key.strip(): value.strip() for key, _, value in found}
+
+
 def _add(group: Any, kind: Any, **flags: str) -> None:
     for name, text in flags.items():
         option = "--" + name.replace("_", "-")
@@ -124,7 +132,17 @@ def build_parser() -> argparse.ArgumentParser:
     _add(start, int, k="start on the pattern with k pulses (default: the uniform state)")
     _add(start, float, perturbation="relative noise on the uniform start (0.01)")
     _add(start, str, start="start on the state in this file; --n resamples it")
-    _add(one, str, rainfall="a table of t and a, in place of --a")
+    files = one.add_argument_group("your own files")
+    _add(files, str, rainfall="a record of rainfall, in place of --a")
+    _add(files, pairs, columns="the files' own names, as in t=DATE,a=PRCP or x=pos,u=W,v=B")
+    _add(files, float, time_unit="days in one unit of model time; dates need it")
+    _add(files, float, scale="a factor on the rain", mean="or the mean that it is scaled to")
+    _add(files, str, values="what a value is: total, daily or instant (default: by its units)")
+    _add(files, str, fill="fill gaps in the record: seasonal, mean, linear or zero")
+    _add(files, pairs, where="keep the record's rows with these values, as in ISO3=NER")
+    _switch(
+        files, "--day-first", "the order of dates such as 01/02/2001, if the file leaves it open"
+    )
     _dynamics(one, float)
 
     one = command("exit-times", "how long periodic patterns keep their pulses")
@@ -168,7 +186,8 @@ def build_parser() -> argparse.ArgumentParser:
     _ensemble(one)
 
     one = command("classify", "the pulse number and wave numbers of a run, a state or a transect")
-    one.add_argument("file", help="NetCDF, .npy, .npz, .mat or a text table")
+    one.add_argument("file", help="NetCDF, .npy, .npz, .mat, .xlsx or a text table")
+    _add(one, pairs, columns="the file's own names, as in x=pos,v=NDVI")
     _add(one, float, L="half the length, for a file without x", window="local window (50)")
     _counter(one)
     _add(one, int, median="frames in a moving median of the pulse number (1)")

@@ -1,7 +1,7 @@
 """Where the runs of an experiment start: on a state, a pattern, or the uniform state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,14 @@ import xarray as xr
 from stochklaus._dynamics.integrator import Integrator
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, Scheme, constant_rainfall
-from stochklaus._model.rainfall import Rainfall
+from stochklaus._model.parameters import (
+    DEFAULT_GRID,
+    Grid,
+    Klausmeier,
+    Scheme,
+    constant_rainfall,
+    initial_model,
+)
 from stochklaus._model.reaction import uniform_values
 from stochklaus._model.seeds import fingerprint, substream
 from stochklaus._model.states import on_grid, perturbed_uniform, unpack_state
@@ -49,11 +55,6 @@ def start_name(start: Start, perturbation: float) -> str:
     return f"pattern k={checks.whole('start', start)}"
 
 
-def initial_model(model: Klausmeier, t_start: float = 0.0) -> Klausmeier:
-    """Return the model with its rainfall held at the value of `t_start`."""
-    return replace(model, a=float(model.a(t_start))) if isinstance(model.a, Rainfall) else model
-
-
 @dataclass(frozen=True)
 class Launch:
     """Starts the runs of one cell; without `fields`, each on its own perturbed uniform state."""
@@ -78,7 +79,7 @@ class Launch:
     ) -> "Launch":
         """Compute what the runs share, or raise if the start does not exist."""
         fields: Any = None
-        first = initial_model(model, t_start)
+        first = model if isinstance(start, xr.Dataset) else initial_model(model, t_start)
         if isinstance(start, xr.Dataset):
             fields = unpack_state("start", on_grid("start", start, grid))[:2]
         elif isinstance(start, str):

@@ -20,7 +20,7 @@ from stochklaus._model.visible import floors_of
 
 CHECKPOINT_SUFFIX = ".checkpoint"
 _ADVICE = "choose another file, or replace it with overwrite=True (--overwrite)"
-_NOT_SETTINGS = {"stochklaus_version", "format_version", "begun_by", "complete", "flags"}
+_NOT_SETTINGS = {"stochklaus_version", "format_version", "begun_by", "source", "complete", "flags"}
 # What release 0.1 did not record, because it could not be chosen.
 _IMPLIED = {"t_start": 0.0, "width": 7.8125, "prominence": 0.3}
 

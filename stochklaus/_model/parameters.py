@@ -1,7 +1,7 @@
 """The model, the grid and the scheme."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -152,6 +152,23 @@ def constant_rainfall(model: Klausmeier, user: str) -> float:
     return model.a
 
 
+def initial_model(model: Klausmeier, t_start: float = 0.0) -> Klausmeier:
+    """Return the model with the constant rainfall that its starts are made for.
+
+    That is the value at `t_start` or, since one day says little, the mean of a held record.
+    """
+    rain = model.a
+    if not isinstance(rain, Rainfall):
+        return model
+    if rain.held and rain.t.size > 1:
+        return replace(model, a=np.average(rain.values, weights=np.gradient(rain.t)))
+    if not rain(t_start):
+        raise ValueError(
+            f"the rainfall is 0 at t={t_start:g}, so it has no vegetated state to start on"
+        )
+    return replace(model, a=float(rain(t_start)))
+
+
 def water_diffusion(model: Klausmeier, h: float) -> float:
     """Return d. If it is 0, return the d that turns the central difference into the upwind one."""
     return model.d or abs(model.slope) * h / 2
@@ -161,7 +178,8 @@ def model_from(attrs: Mapping[Any, Any]) -> Klausmeier | None:
     """Return the one model that a result's attributes record, if they do."""
     values = {name: attrs[name] for name in MODEL_FIELDS if name in attrs}
     if "rainfall_t" in attrs:
-        values["a"] = Rainfall(np.ravel(attrs["rainfall_t"]), np.ravel(attrs["rainfall_values"]))
+        t, amounts = np.ravel(attrs["rainfall_t"]), np.ravel(attrs["rainfall_values"])
+        values["a"] = Rainfall(t, amounts, held=attrs.get("rainfall_held", 0))
     return Klausmeier(**values) if "kind" in attrs and len(values) == len(MODEL_FIELDS) else None
 
 
@@ -172,6 +190,7 @@ def describe(*parts: Klausmeier | Grid | Scheme, **more: Any) -> dict[str, Any]:
     for name, value in (values | more).items():
         if isinstance(value, Rainfall):
             attrs |= {"rainfall_t": value.t, "rainfall_values": value.values}
+            attrs |= {"rainfall_held": 1} if value.held else {}
         else:
             attrs[name] = int(value) if isinstance(value, bool) else value
     return attrs | {"stochklaus_version": __version__, "format_version": FORMAT_VERSION}

@@ -14,8 +14,8 @@ from stochklaus._model.checks import Floats
 class Rainfall:
     """Rainfall a(t): linear between the given times, and constant beyond them.
 
-    The step from t to t + dt uses a(t). If some of the times are less than dt
-    apart, it uses the mean of a over the step, so that no rain is missed.
+    The step from t to t + dt uses a(t). If the values are held, or some of the times
+    are less than dt apart, it uses the mean of a over the step, so that no rain is missed.
 
     Parameters
     ----------
@@ -23,6 +23,8 @@ class Rainfall:
         Increasing times, in the model's units.
     values : array_like
         The rainfall at those times, 0 or more.
+    held : bool
+        Hold each value until the next time instead, as for monthly means.
 
     Examples
     --------
@@ -33,8 +35,10 @@ class Rainfall:
 
     t: Floats
     values: Floats
+    held: bool = False
 
-    def __init__(self, t: ArrayLike, values: ArrayLike) -> None:
+    def __init__(self, t: ArrayLike, values: ArrayLike, *, held: bool = False) -> None:
+        object.__setattr__(self, "held", checks.flag("held", held))
         times = checks.finite_array("t", t) + 0.0
         amounts = checks.finite_array("values", values) + 0.0
         if times.ndim != 1 or times.size == 0 or times.shape != amounts.shape:
@@ -56,17 +60,19 @@ class Rainfall:
 
     def __call__(self, t: ArrayLike) -> Floats:
         """Return the rainfall at the times `t`."""
+        if self.held:
+            return self.values[np.maximum(np.searchsorted(self.t, t, side="right") - 1, 0)]
         return np.interp(np.asarray(t, dtype=float), self.t, self.values)
 
     @cached_property
     def _totals(self) -> Floats:
         """The integral of a up to each of the times."""
-        means = (self.values[1:] + self.values[:-1]) / 2
+        means = self.values[:-1] if self.held else (self.values[1:] + self.values[:-1]) / 2
         return np.append(0, np.cumsum(means * np.diff(self.t)))
 
     @cached_property
     def _shortest(self) -> float:
-        return float(np.diff(self.t).min(initial=np.inf))
+        return 0.0 if self.held else float(np.diff(self.t).min(initial=np.inf))
 
     def _integral(self, t: Floats) -> Floats:
         last = np.maximum(np.searchsorted(self.t, t, side="right") - 1, 0)
@@ -82,6 +88,7 @@ class Rainfall:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Rainfall)
+            and self.held == other.held
             and np.array_equal(self.t, other.t)
             and np.array_equal(self.values, other.values)
         )

@@ -9,8 +9,14 @@ from numpy.typing import ArrayLike
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, describe
-from stochklaus._model.rainfall import Rainfall
+from stochklaus._model.parameters import (
+    DEFAULT_GRID,
+    Grid,
+    Klausmeier,
+    constant_rainfall,
+    describe,
+    initial_model,
+)
 from stochklaus._model.reaction import uniform_values
 from stochklaus._model.seeds import Rng, resolve_seed, seed_attribute
 
@@ -100,7 +106,7 @@ def perturbed_uniform(
     model: Klausmeier, n: int, perturbation: float, stream: np.random.SeedSequence
 ) -> tuple[Floats, Floats]:
     """Return u and v of `uniform_state`."""
-    a = float(model.a(0.0)) if isinstance(model.a, Rainfall) else model.a
+    a = constant_rainfall(initial_model(model), "the uniform state")
     factors = 1 + perturbation * np.random.default_rng(stream).standard_normal((2, n))
     if factors.min() < 0:
         raise ValueError(
@@ -119,7 +125,7 @@ def uniform_state(
     Parameters
     ----------
     model : Klausmeier
-        Needs a ≥ 2m. A changing rainfall is taken at t=0.
+        Needs a ≥ 2m. A changing rainfall is taken at t=0, and a held one at its mean.
     grid : Grid
     perturbation : float
         Each value of u and v is multiplied by 1 + perturbation z, with

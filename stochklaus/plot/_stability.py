@@ -7,6 +7,7 @@ from matplotlib.patheffects import withStroke
 
 from stochklaus._classifiers.classify import classify
 from stochklaus._model.parameters import Grid, Klausmeier
+from stochklaus._model.rainfall import Rainfall
 from stochklaus._patterns.balloon import busse_balloon
 from stochklaus._patterns.linear import turing_point
 from stochklaus.plot._common import BLUE, GREEN, RED, axes_for, label, model_of, reduced, title
@@ -126,7 +127,7 @@ def balloon_path(
     variable = "pulse_number" if "pulse_number" in data else "mean_wave_number"
     data, ax = reduced(data, variable, {"t"}), axes_for(ax)
     times, values = (np.atleast_1d(result.attrs[key]) for key in ("rainfall_t", "rainfall_values"))
-    a = np.interp(data["t"], times, values)
+    a = Rainfall(times, values, held=result.attrs.get("rainfall_held", 0))(data["t"].values)
     colour = (BLUE, "black", GREEN)[sum(line.get_gid() == "path" for line in ax.lines) % 3]
     ax.plot(a, data[variable], color=colour, linewidth=1, label=name or title(result), gid="path")
     ax.plot(a[:1], data[variable][:1], "o", color=colour)

@@ -1,0 +1,63 @@
+"""What every format becomes: named columns that know where they came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+MOST_TEXT_BYTES = 2**25
+MOST_BYTES = 2**28
+
+
+def require_size(path: Path, size: int, limit: int) -> None:
+    """Refuse data beyond a limit."""
+    if size > limit:
+        raise ValueError(
+            f"{path} is too large: it holds {size / 2**20:,.0f} MiB, and the size limit is "
+            f"{limit // 2**20} MiB"
+        )
+
+
+def listed(names: Sequence[str], most: int = 24) -> str:
+    """Join names for a message."""
+    shown = [name[:50] for name in names if name]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more or "none"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text (as objects) or of numbers. Those of a binary file may differ in shape.
+
+    Without a header, `named` is false and the names are "0", "1", ... `rows` numbers
+    the rows as the user's editor does, `notes` is the text above them, and
+    `coordinates` names the columns that the file itself marks as such.
+    """
+
+    source: str
+    names: list[str]
+    columns: list[NDArray[Any]]
+    rows: NDArray[np.intp] | None = None
+    named: bool = True
+    header_row: int | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    notes: str = ""
+    coordinates: tuple[str, ...] = ()
+
+    def row(self, index: int | np.integer) -> int:
+        """Return the number of the row at `index`."""
+        return int(index + 1 if self.rows is None else self.rows[index])
+
+    def error(self, index: int | np.integer, cause: str) -> ValueError:
+        """Return the error for one row."""
+        return ValueError(f"{self.source}, row {self.row(index)}: {cause}")
+
+    def part(self, chosen: NDArray[Any] | slice) -> "Table":
+        """Return some of the rows."""
+        size = max(column.size for column in self.columns)
+        rows = np.arange(1, size + 1) if self.rows is None else self.rows
+        columns = [column[chosen] if column.shape == (size,) else column for column in self.columns]
+        return replace(self, columns=columns, rows=rows[chosen])
