@@ -85,6 +85,33 @@ def numpy_lapack(model: sk.Klausmeier, grid: sk.Grid, dt: float) -> Peer:
     return run
 
 
+def numpy_centred(model: sk.Klausmeier, grid: sk.Grid, dt: float) -> Peer:
+    """Take the centred step of --faster: the water by LAPACK, and the plants by FFT."""
+    n, h = grid.n, grid.h
+    second = -((2 * np.sin(np.pi * np.arange(n // 2 + 1) / n) / h) ** 2)
+    held = 1 - dt * model.m / 10
+    inverse = 1 / (held - dt / 2 * second / (1 + h**2 * second / 12))
+    coupling = dt * model.d / h**2
+    beside, sides = np.full(n - 1, -coupling), np.zeros((2, n))
+    strength = model.sigma * math.sqrt(dt / h)  # the noise is white on so coarse a grid
+
+    def run(u, v, steps, rng):
+        for _ in range(steps):
+            taken = dt * v * v
+            diagonal = taken + (1 + dt + 2 * coupling)
+            diagonal[0] += coupling
+            diagonal[-1] += coupling
+            sides[0], sides[1, 0], sides[1, -1] = u + dt * model.a, 1, 1
+            plain, response = lapack.dptsv(diagonal, beside, sides.T)[2].T
+            share = (plain[0] + plain[-1]) / (1 / coupling - response[0] - response[-1])
+            u = plain + share * response
+            right = v * rng.normal(2 * held - dt * model.m, strength, n) + taken * u
+            v = fft.irfft(fft.rfft(right) * inverse, n) - v
+        return v
+
+    return run
+
+
 @numba.njit(fastmath=True)
 def _numba_steps(u, v, steps, rng, rain, dt, taps, ratios, gains, powers):
     n = u.size
@@ -159,12 +186,11 @@ def py_pde(model: sk.Klausmeier, grid: sk.Grid, dt: float) -> Peer:
     return run
 
 
-def check(make: Callable[..., Peer], dt: float, t_end: float) -> None:
+def check(make: Callable[..., Peer], grid: sk.Grid, scheme: sk.Scheme, t_end: float) -> None:
     """Check a peer against stochklaus: its path without noise, and the strength of its noise."""
-    grid, rng = sk.Grid(), np.random.default_rng(1)
-    scheme, steps = sk.Scheme(dt), round(t_end / dt)
+    rng, dt, steps = np.random.default_rng(1), scheme.dt, round(t_end / scheme.dt)
     calm, noisy = sk.Klausmeier(2.0), sk.Klausmeier(2.0, 0.2)
-    start = sk.periodic_pattern(sk.Klausmeier(1.8), 30)
+    start = sk.periodic_pattern(sk.Klausmeier(1.8), 30, grid=grid)
     u, v = start.u.values, start.v.values
     ours, our_noisy = (
         sk.simulate(model, start, t_end, scheme=scheme, save_every=None, rng=1).v[-1].values
@@ -173,6 +199,6 @@ def check(make: Callable[..., Peer], dt: float, t_end: float) -> None:
     error = np.abs(make(calm, grid, dt)(u, v, steps, rng) - ours).max() / np.abs(ours - v).max()
     theirs = make(noisy, grid, dt)(u, v, steps, rng)
     # Sums over blocks much longer than xi have the same variance for white noise.
-    spreads = [(field / ours - 1).reshape(-1, 16).mean(1).std() for field in (theirs, our_noisy)]
+    spreads = [(field / ours - 1).reshape(256, -1).mean(1).std() for field in (theirs, our_noisy)]
     if error > 1e-3 or abs(math.log(spreads[0] / spreads[1])) > 0.25:
         raise SystemExit(f"{make.__name__} solves another problem: {error=:.2g}, {spreads=}")

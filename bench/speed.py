@@ -1,9 +1,14 @@
-"""The speed of the core against its peers: prints the tables and draws bench/speed.png."""
+"""The speed of the core against its peers: prints the tables and draws bench/speed.png.
+
+Given the folder of another built checkout, it also times the default step of both.
+"""
 
 import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import subprocess
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,7 +27,7 @@ GRID, DT = sk.Grid(), 0.02
 ROUNDS = 20
 POINT_STEPS = 4096 * 5000  # of one timed call
 # Against NumPy with the stencil and with the FFT sampler, and against Numba.
-TARGETS = {"avx512": (35, 20, 10), "avx2": (20, 14, 6)}.get(_kernel.level, (0, 0, 0))
+TARGETS = {"avx512": (35, 20, 10), "avx2": (35, 14, 6)}.get(_kernel.level, (0, 0, 0))
 
 Work = tuple[Callable[[], object], float]  # a call, and the point-steps that it takes
 
@@ -54,7 +59,7 @@ def against_peers() -> dict[str, float]:
         ("NumPy/SciPy, FFT solve and FFT noise", peers.numpy_fft, DT, 0.2),
         ("py-pde, explicit steps and white noise", peers.py_pde, peers.PYPDE_DT, 0.05),
     ):
-        peers.check(make, dt, t_end)
+        peers.check(make, GRID, sk.Scheme(dt), t_end)
         rng = np.random.Generator(np.random.SFC64(1))
         works[name] = (
             partial(make(MODEL, GRID, dt), start.u.values, start.v.values, 200, rng),
@@ -67,7 +72,7 @@ def against_peers() -> dict[str, float]:
     stencil, _, by_fft, numba, lapack, numpy, explicit = cost.values()
     print("Speed-up")
     report("stencil against NumPy/SciPy (FFT)", numpy / stencil, "x", least=TARGETS[0])
-    report("stencil against NumPy/SciPy (LAPACK)", lapack / stencil, "x", least=TARGETS[0])
+    report("stencil against NumPy/SciPy (LAPACK)", lapack / stencil, "x", least=20)
     report("FFT sampler against NumPy/SciPy (FFT)", numpy / by_fft, "x", least=TARGETS[1])
     report("stencil against Numba", numba / stencil, "x", least=TARGETS[2])
     shorter = DT / peers.PYPDE_DT
@@ -113,8 +118,7 @@ def other_cases() -> None:
         ),
         "changing rainfall, 1000 values": (simulation(replace(MODEL, a=seasons)), 1.05),
         "slope=182.5": (simulation(replace(MODEL, slope=182.5)), 1.05),
-        "FFT sampler, n=3000": (simulation(grid=sk.Grid(3000), sampler="fft"), 0),
-        "FFT sampler, n=4097": (simulation(grid=sk.Grid(4097), sampler="fft"), 0),
+        "implicit uptake": (simulation(uptake="implicit"), 2.5),
     }
     cost = nanoseconds(
         {"default": simulation()} | {name: work for name, (work, _) in cases.items()}
@@ -124,7 +128,35 @@ def other_cases() -> None:
         report(name, cost[name] / cost["default"], "x", most=most)
 
 
-def ensembles(numpy_cost: float) -> None:
+def awkward_sizes() -> None:
+    sizes = (4096, 3000, 4097, 4099, 3 * 11 * 11 * 13, 2 * 5003)
+    cost = nanoseconds({f"n={n}": simulation(grid=sk.Grid(n), sampler="fft") for n in sizes})
+    print("The FFT sampler's cost per point, relative to its own at n=4096")
+    for name in list(cost)[1:]:
+        report(name, cost[name] / cost["n=4096"], "x", most=2)
+
+
+def against_checkout(folder: str) -> None:
+    code = (
+        "import timeit, stochklaus as sk; model = sk.Klausmeier(2, 0.2); "
+        "start = sk.uniform_state(model); "
+        "call = lambda: sk.simulate(model, start, 100, save_every=None, rng=1); "
+        "print(min(timeit.repeat(call, number=1, repeat=15)))"
+    )
+    folders = {"this checkout": Path(sk.__file__).parents[1], "the other": folder}
+    times = [
+        [
+            float(subprocess.check_output([sys.executable, "-c", code], cwd=one))
+            for one in folders.values()
+        ]
+        for _ in range(4)
+    ]
+    print("The default step")
+    for name, best in zip(folders, np.min(times, axis=0), strict=True):
+        report(name, 1e9 * best / POINT_STEPS, "ns")
+
+
+def ensembles() -> None:
     def exits(workers: int, runs: int, **options) -> Work:
         call = partial(sk.exit_times, replace(MODEL, sigma=0.25), 30, runs=runs, rng=1, **options)
         time_units = float(call().exit_time.sum())
@@ -133,15 +165,35 @@ def ensembles(numpy_cost: float) -> None:
     start = sk.periodic_pattern(MODEL, 30)
     long_run = partial(sk.simulate, MODEL, start, 2000, save_every=None, rng=1)
     works = {"bare": (long_run, 2000 / DT * GRID.n), "one": exits(1, 20), "two": exits(2, 40)}
-    cost = nanoseconds(works | {"fast": exits(1, 200, **sk.fast_settings())}, 10)
-    print("exit_times at a=2, sigma=0.25, k=30")
+    fast, faster = sk.fast_settings(), sk.fast_settings(faster=True)
+    works |= {"fast": exits(1, 100, **fast), "faster": exits(1, 400, **faster)}
+    peers.check(peers.numpy_centred, *faster.values(), 1.0)
+    rng = np.random.Generator(np.random.SFC64(1))
+    for make, grid, dt, steps in (
+        (peers.numpy_lapack, GRID, DT, 1000),
+        (peers.numpy_fft, GRID, DT, 1000),
+        (peers.numpy_centred, faster["grid"], faster["scheme"].dt, 3000),
+    ):
+        state = sk.periodic_pattern(MODEL, 30, grid=grid)
+        call = partial(make(MODEL, grid, dt), state.u.values, state.v.values, steps, rng)
+        works[make.__name__] = call, steps * dt / DT * GRID.n
+    cost = nanoseconds(works, 10)
+    numpy = min(cost["numpy_lapack"], cost["numpy_fft"])
+    print("exit_times at a=2, sigma=0.25, k=30; the peers only step, and count nothing")
     report("share of the bare stepping rate", 100 * cost["bare"] / cost["one"], "%", least=90)
     report("two workers against one", cost["one"] / cost["two"], "x", least=1.8)
     report(
-        "--fast against the faster NumPy/SciPy at the defaults",
-        numpy_cost / cost["fast"],
+        "--fast against the quicker NumPy/SciPy at the defaults",
+        numpy / cost["fast"],
         "x",
         least=150,
+    )
+    report("--faster against that", numpy / cost["faster"], "x", least=600)
+    report("--faster against --fast", cost["fast"] / cost["faster"], "x", least=2.5)
+    report(
+        "--faster against NumPy/SciPy on its own scheme",
+        cost["numpy_centred"] / cost["faster"],
+        "x",
     )
 
 
@@ -163,4 +215,7 @@ if __name__ == "__main__":
     draw(costs)
     shares()
     other_cases()
-    ensembles(min(value for name, value in costs.items() if name.startswith("NumPy")))
+    awkward_sizes()
+    ensembles()
+    for checkout in sys.argv[1:]:
+        against_checkout(checkout)

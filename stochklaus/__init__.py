@@ -21,6 +21,7 @@ if _TYPE_CHECKING:
     from stochklaus._classifiers.wave_numbers import wave_number_histogram as wave_number_histogram
     from stochklaus._dynamics.noise import noise_increments as noise_increments
     from stochklaus._dynamics.simulate import simulate as simulate
+    from stochklaus._experiments.convergence import convergence as convergence
     from stochklaus._experiments.density import wave_number_density as wave_number_density
     from stochklaus._experiments.exit_times import exit_times as exit_times
     from stochklaus._experiments.fits import fit_exit_times as fit_exit_times
@@ -60,6 +61,7 @@ _HOMES = {
     "Scheme": "_model.parameters",
     "busse_balloon": "_patterns.balloon",
     "classify": "_classifiers.classify",
+    "convergence": "_experiments.convergence",
     "delete_pulse": "_classifiers.delete",
     "exit_times": "_experiments.exit_times",
     "fast_settings": "_model.parameters",

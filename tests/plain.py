@@ -35,6 +35,23 @@ def integrate(model, u, v, h, dt, increments, damping=0.0):
     return u, v
 
 
+def integrate_implicit(model, u, v, h, dt, increments, variance, centred=False):
+    first, second = (matrix.toarray() for matrix in differences(u.size, h))
+    one = np.eye(u.size)
+    compact = np.linalg.solve(one + h**2 / 12 * second, second)
+    for step, noise in enumerate(increments):
+        a = model.a(step * dt) if callable(model.a) else model.a
+        water = one + dt * (np.diag(1 + v**2) - model.d * second - model.slope * first)
+        u = np.linalg.solve(water, u + dt * a)
+        if centred:
+            change = dt * (compact @ v - model.m * v + u * v**2) + model.sigma * v * noise
+            v = v + np.linalg.solve(one - dt * (compact + model.m / 5 * one) / 2, change)
+        else:
+            kicked = v * np.exp(model.sigma * noise - model.sigma**2 * variance / 2)
+            v = np.linalg.solve(one + dt * (model.m * one - second), kicked + dt * u * v**2)
+    return u, v
+
+
 def residual(model, pattern):
     u, v = pattern.u.values, pattern.v.values
     _, second = differences(u.size, 2 * pattern.L / u.size)

@@ -69,7 +69,15 @@ def largest_z(samples, expected):
 @pytest.mark.parametrize("sampler", ["stencil", "fft"])
 @pytest.mark.parametrize(
     ("n", "xi", "normalized"),
-    [(64, 0.02, False), (67, 0.1, True), (16, 0.3, True), (47, 1.0, False), (37, 6.0, True)],
+    [
+        (64, 0.02, False),
+        (67, 0.1, True),
+        (16, 0.3, True),
+        (47, 1.0, False),
+        (37, 6.0, True),
+        (307, 0.1, True),
+        (523, 0.7, True),
+    ],
 )
 def test_covariance_in_space_and_across_steps(core, sampler, n, xi, normalized):
     grid, scheme = sk.Grid(n, 0.06 * n), sk.Scheme(sampler=sampler, normalize_noise=normalized)

@@ -32,8 +32,8 @@ def model_and_sweep(args: Namespace) -> tuple[Klausmeier, dict[str, list[float]]
 def numerics(args: Namespace) -> dict[str, Any]:
     """Return the grid and the scheme. Flags that are set win over --fast."""
     base: dict[str, Any] = {"grid": Grid(), "scheme": Scheme()}
-    if args.fast:
-        base = fast_settings(**given(args, "L"))
+    if args.fast or args.faster:
+        base = fast_settings(**given(args, "L"), faster=args.faster)
     scheme = given(args, "dt", "sampler", "normalize_noise", "uptake")
     return {
         "grid": Grid(**asdict(base["grid"]) | given(args, "n", "L")),

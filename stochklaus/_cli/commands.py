@@ -63,16 +63,25 @@ def _finish(args: Namespace, result: xr.Dataset, summary: xr.Dataset) -> None:
     print(f"Wrote {written}{seed}")
 
 
+def _check(args: Namespace, result: xr.Dataset, *call: Any, **options: Any) -> None:
+    if args.convergence:
+        # The given setting's runs are in their file already.
+        options |= given(args, "tolerance") | {"rng": result.attrs["seed"]}
+        print(reports.convergence(sk.convergence(*call, **options)))
+    elif args.tolerance is not None:
+        raise ValueError("--tolerance applies only with --check")
+
+
 def _experiment(
     args: Namespace, function: Callable[..., xr.Dataset], *flags: str, runs: int = 50
 ) -> None:
     model, sweep = arguments.model_and_sweep(args)
     options = {"runs": runs} | given(args, "runs", *flags) | arguments.numerics(args)
     with arguments.machines(args) as where:
-        result = function(
-            model, sweep=sweep, rng=args.seed, **options, **where, **arguments.output(args)
-        )
-    _finish(args, result, result)
+        options |= {"sweep": sweep, "rng": args.seed} | where | arguments.output(args)
+        result = function(model, **options)
+        _finish(args, result, result)
+        _check(args, result, function, model, **options)
 
 
 def exit_times(args: Namespace) -> None:
@@ -144,8 +153,9 @@ def simulate(args: Namespace) -> None:
         own = {key: name for key, name in columns.items() if key not in of_record}
         start = sk.read_state(args.start, L=args.L, columns=own)
         _say_source(start)
-        if args.n is not None or args.fast:
-            start = sk.resample(start, args.n or sk.fast_settings(start.attrs["L"])["grid"].n)
+        if args.n is not None or args.fast or args.faster:
+            coarse = sk.fast_settings(start.attrs["L"], faster=args.faster)["grid"]
+            start = sk.resample(start, args.n or coarse.n)
     elif args.k is not None:
         start = sk.periodic_pattern(initial_model(model, t_start), args.k, grid=grid)
     else:
@@ -157,6 +167,7 @@ def simulate(args: Namespace) -> None:
     run = sk.simulate(model, start, t_end, rng=seed, progress=args.progress, **options)
     shown = run if args.csv else run.isel(t=[0, -1])
     _finish(args, run, sk.classify(shown, **given(args, "width", "prominence")))
+    _check(args, run, sk.simulate, model, start, t_end, **options | {"out": None})
 
 
 def balloon(args: Namespace) -> None:
@@ -194,9 +205,9 @@ def reproduce(args: Namespace) -> None:
     """Run `stochklaus reproduce`."""
     from stochklaus._paper import reproduce
 
-    args.out = args.out or ("figures-quick" if args.quick else "figures")
+    args.out = args.out or "figures" + "-quick" * args.quick + "-faster" * args.faster
     with arguments.machines(args) as where:
-        options = given(args, "quick", "seed", "overwrite") | where
+        options = given(args, "quick", "faster", "seed", "overwrite") | where
         print(
             reproduce(args.figures, Path(args.out), announce=partial(print, flush=True), **options)
         )

@@ -87,7 +87,7 @@ def _output(parser: _Parser) -> None:
     _switch(group, "--plot", "write the picture (default: yes)")
 
 
-def _dynamics(parser: _Parser, kind: Any) -> None:
+def _dynamics(parser: _Parser, kind: Any, with_check: bool = True) -> None:
     parser.set_defaults(resumable=True)
     model = parser.add_argument_group("model")
     _add(model, kind, a="rainfall (2)", sigma="noise strength (0)", m="mortality (0.45)")
@@ -95,9 +95,24 @@ def _dynamics(parser: _Parser, kind: Any) -> None:
     numerics = parser.add_argument_group("numerics")
     _add(numerics, int, n="grid points (4096)", seed="the seed (default: drawn, and recorded)")
     _add(numerics, float, L="half the domain's length (250)", dt="time step (0.02)")
-    _add(numerics, str, sampler="auto, stencil or fft", uptake="explicit or stabilized")
+    _add(
+        numerics,
+        str,
+        sampler="auto, stencil or fft",
+        uptake="explicit, stabilized, implicit or centred",
+    )
     _switch(numerics, "--normalize-noise", "keep the noise's strength on any grid (default: yes)")
-    _add(numerics, bool, fast="a coarser n and dt; docs/accuracy.md gives their error")
+    coarse = numerics.add_mutually_exclusive_group()
+    _add(coarse, bool, fast="a coarser n and dt; docs/accuracy.md gives their error")
+    _add(coarse, bool, faster="the coarsest n and dt that are still accurate")
+    numerics.add_argument(
+        *["--check"] * with_check,
+        "--convergence",
+        dest="convergence",
+        action="store_true",
+        help="repeat at half the step and at twice the points, and give a verdict",
+    )
+    _add(numerics, float, tolerance="of that verdict (0.1 of an exit time, 0.3 in wave number)")
     _output(parser)
     _switch(parser, "--progress", "show a progress bar (default: in a terminal)")
 
@@ -107,10 +122,10 @@ def _machines(parser: _Parser) -> None:
     _add(parser, str, scheduler="the address of a Dask scheduler to run on")
 
 
-def _ensemble(parser: _Parser) -> None:
+def _ensemble(parser: _Parser, with_check: bool = True) -> None:
     parser.epilog = _RANGES
     _add(parser, int, runs="runs for each cell (50)")
-    _dynamics(parser, values)
+    _dynamics(parser, values, with_check)
     _machines(parser)
 
 
@@ -183,7 +198,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="K",
         help="compare with runs from the pattern with K pulses (default: the fewest stable)",
     )
-    _ensemble(one)
+    _ensemble(one, with_check=False)
 
     one = command("classify", "the pulse number and wave numbers of a run, a state or a transect")
     one.add_argument("file", help="NetCDF, .npy, .npz, .mat, .xlsx or a text table")
@@ -203,7 +218,8 @@ def build_parser() -> argparse.ArgumentParser:
     one.set_defaults(resumable=True)
     one.add_argument("figures", nargs="*", metavar="FIGURE", help="1 to 10, A.1 to A.4 (all)")
     _add(one, bool, quick="smaller samples, in a few minutes")
-    _add(one, str, out="the folder (figures, or figures-quick)")
+    _add(one, bool, faster="the full samples, at the setting --faster")
+    _add(one, str, out="the folder (figures, figures-quick or figures-faster)")
     _add(one, int, seed="the seed (1)")
     _add(one, bool, overwrite="replace data made with other settings")
     _switch(one, "--progress", "show progress bars (default: in a terminal)")

@@ -42,7 +42,7 @@ def _cells(result: xr.Dataset, like: str, columns: Callable[[Row], dict[str, str
     for index in np.ndindex(result[like].shape):
         if np.broadcast_to(asked, result[like].shape)[index]:
             place = {
-                d: f"{coords[d][i]:g}"
+                d: format(coords[d][i], "" if isinstance(coords[d][i], str) else "g")
                 for d, i in zip(map(str, dims), index, strict=True)
                 if d in coords
             }
@@ -134,6 +134,27 @@ def _failures(result: xr.Dataset) -> Iterator[str]:
             yield f"  {count} x {result['failure_reason'].values[index]}"
         if len(counts) > _MOST_REASONS:
             yield f"  and {len(counts) - _MOST_REASONS} more reasons, in failure_reason"
+
+
+def convergence(result: xr.Dataset) -> str:
+    """Return the table of a `convergence`, with its verdict."""
+    if "failure" in result.attrs:
+        return f"Verdict: not converged; {result.attrs['failure']}"
+    form = "+.2f" if result.attrs["statistic"] == "mean_wave_number" else "+.1%"
+
+    def columns(cell: Row) -> dict[str, str]:
+        return {
+            "value": number(cell["value"]),
+            "refined": number(cell["refined"]),
+            "difference": f"{cell['difference']:{form}}",
+            "95% interval": f"{cell['ci_low']:{form}} to {cell['ci_high']:{form}}",
+            "verdict": cell["verdict"] or "-",
+        }
+
+    return (
+        f"{_cells(result, 'difference', columns)}\nVerdict: {result.attrs['verdict']} "
+        f"(tolerance {result.attrs['tolerance']:{form[1:]}}, runs: {result.attrs['runs']})"
+    )
 
 
 def as_csv(result: xr.Dataset) -> str:

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stochklaus._dynamics.forcing import Forcing
-from stochklaus._dynamics.noise import make_noise
+from stochklaus._dynamics.noise import increment_variance, make_noise
 from stochklaus._kernel import core
 from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.parameters import Grid, Klausmeier, Scheme, water_diffusion
 from stochklaus._model.problems import BlowUpError, Doubt
 from stochklaus._model.rounding import tidy
+from stochklaus._model.seeds import generator_state
 
 GENERATOR_WORDS = 32
 _CHUNK_POINTS = 2**24  # grid points times steps: some hundredths of a second
@@ -24,6 +25,9 @@ _CHUNK_POINTS = 2**24  # grid points times steps: some hundredths of a second
 _BIASED_STIFFNESS = 1.0
 _STIFFNESS_MEMORY = 0.75
 _BIASED_MORTALITY = 0.03  # dt m: the bias that is left when the uptake is stable
+_BIASED_CENTRED_MORTALITY = 0.16
+_BIASED_CENTRED_NOISE = 0.05  # the variance of sigma ΔW
+_CENTRED_GROWTH = 0.2  # in units of m; fitted to the four cells of docs/accuracy.md
 
 
 @lru_cache(maxsize=16)
@@ -58,6 +62,29 @@ def frame_times(frames: range, dt: float, t_start: float = 0.0) -> Floats:
     return step_times(steps, dt, t_start)
 
 
+def _stepper(model: Klausmeier, grid: Grid, scheme: Scheme, noise: core.Noise) -> core.Stepper:
+    terms = {"h": grid.h, "dt": scheme.dt, "m": model.m, "slope": model.slope, "sigma": model.sigma}
+    d = water_diffusion(model, grid.h)
+    if scheme.uptake in ("explicit", "stabilized"):
+        return core.ExplicitStepper(noise, d=d, **terms)
+    centred = scheme.uptake == "centred"
+    return core.ImplicitStepper(
+        noise,
+        d=d,
+        variance=increment_variance(model.xi, grid, scheme),
+        centred=centred,
+        growth=min(_CENTRED_GROWTH * model.m, 1 / scheme.dt),
+        **terms,
+    )
+
+
+def _is_too_long(model: Klausmeier, grid: Grid, scheme: Scheme) -> bool:
+    if scheme.uptake != "centred":
+        return scheme.dt * model.m > _BIASED_MORTALITY
+    noise = model.sigma**2 * increment_variance(model.xi, grid, scheme)
+    return scheme.dt * model.m > _BIASED_CENTRED_MORTALITY or noise > _BIASED_CENTRED_NOISE
+
+
 def _never_stop() -> None:
     pass
 
@@ -85,19 +112,12 @@ class Integrator:
             self.noise = core.Noise(grid.n)
         self._forcing = Forcing(model, scheme, t_start)
         self._t_start = t_start
-        self._stepper = core.Stepper(
-            self.noise,
-            h=grid.h,
-            dt=scheme.dt,
-            m=model.m,
-            d=water_diffusion(model, grid.h),
-            slope=model.slope,
-            sigma=model.sigma,
-        )
+        self._stepper = _stepper(model, grid, scheme, self.noise)
         self.n = grid.n
         self.dt = scheme.dt
         self.poll = poll
-        self.doubts = Doubt.LARGE_STEP if scheme.dt * model.m > _BIASED_MORTALITY else Doubt(0)
+        self._explicit = scheme.uptake in ("explicit", "stabilized")
+        self.doubts = self._known_doubts = int(Doubt.LARGE_STEP) * _is_too_long(model, grid, scheme)
         self._chunk = max(_CHUNK_POINTS // grid.n, 1)
         self._stiffness = self._calm_square = 0.0
 
@@ -106,27 +126,32 @@ class Integrator:
         """The number of steps taken."""
         return self._stepper.step
 
+    def reseed(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> None:
+        """Make ready for another run, which is quicker than making another integrator."""
+        self.noise.restore(0, generator_state(stream))
+        self.doubts, self.poll = self._known_doubts, poll
+
     def load(self, u: Floats, v: Floats, step: int = 0) -> None:
         """Set the state, and leave the noise where it is."""
-        self._stepper.load(u, v, step)
+        self._stepper.load(np.array([u, v]), step)
         self._next_spell()
-        self._calm_square = self._stepper.mean_square_biomass
+        self._calm_square = self._stepper.mean_square(1)
         self._stiffness = self._effective_dt * self._calm_square
 
     def _next_spell(self) -> None:
         self._spell = self._forcing.from_step(self.step)
-        self._stepper.force(self._spell.rain, self._spell.damping)
-        self._effective_dt = self.dt / (1 + self.dt * self._spell.damping)
+        self._stepper.force(self._spell.rain[:, None], np.array([self._spell.damping, 0.0]))
+        self._effective_dt = self._explicit * self.dt / (1 + self.dt * self._spell.damping)
 
     def store(self, u: Floats, v: Floats) -> None:
         """Copy the state into u and v."""
-        self._stepper.store(u, v)
+        u[:], v[:] = self.state()
 
     def state(self) -> tuple[Floats, Floats]:
         """Return copies of u and v."""
-        u, v = np.empty(self.n), np.empty(self.n)
-        self._stepper.store(u, v)
-        return u, v
+        state = np.empty((2, self.n))
+        self._stepper.store(state)
+        return state[0], state[1]
 
     def generators(self) -> NDArray[np.uint64]:
         """Return what `noise.restore` needs to go on from this step."""
@@ -135,14 +160,15 @@ class Integrator:
         return words
 
     def _inspect(self) -> None:
-        square = self._stepper.mean_square_biomass
+        square = self._stepper.mean_square(1)
         if self._stepper.blew_up or not square < 1e100:
             smaller = self.dt / 2
             while smaller * self._calm_square > 0.5 and smaller > 1e-9:
                 smaller /= 2
             raise BlowUpError(
                 f"the run blew up at t={self._t_start + self.step * self.dt:.10g} "
-                f"with dt={self.dt:g}: try dt={smaller:g}"
+                f"with dt={self.dt:g}: try dt={smaller:g} or, for strong noise, "
+                "uptake='implicit' (--uptake implicit), which cannot blow up"
             )
         now = self._effective_dt * square
         self._stiffness = _STIFFNESS_MEMORY * self._stiffness + (1 - _STIFFNESS_MEMORY) * now
@@ -150,12 +176,10 @@ class Integrator:
             self.doubts |= Doubt.LARGE_STEP
         if now < 2:
             self._calm_square = max(self._calm_square, square)
-        water, biomass = self._stepper.went_negative
-        self.doubts |= (
-            water * Doubt.NEGATIVE_WATER
-            | biomass * Doubt.NEGATIVE_BIOMASS
-            | self._spell.lags * Doubt.LAGGING_WATER
-        )
+        if negative := self._stepper.went_negative:
+            self.doubts |= (negative & 1) * Doubt.NEGATIVE_WATER | negative & Doubt.NEGATIVE_BIOMASS
+        if self._spell.lags:
+            self.doubts |= Doubt.LAGGING_WATER
         self.poll()
 
     def advance_to(self, step: int) -> None:
@@ -176,6 +200,6 @@ class Integrator:
             steps = (every - 1) % self._chunk + 1
             self.advance_to(self.step + every - steps)  # if one interval exceeds a chunk
             count = min(left, self._chunk // every) or 1
-            found = self._stepper.watch(counter, steps, count, pulses)
+            found = self._stepper.watch(counter, 1, steps, count, pulses)
             self._inspect()
         return found

@@ -24,11 +24,12 @@ if TYPE_CHECKING:
 
 _AUTO_TAPS = 32
 _MOST_TAPS = 2048
+_SMALLEST_BLOCK = 256
 _NEGLIGIBLE_TAP = 3e-8  # relative; below the rounding of single precision
 _TAPS_PER_XI = 7  # more than the stencil's length, in units of xi / h
 
 
-def _sampled_mass(xi: float, h: float) -> float:
+def sampled_mass(xi: float, h: float) -> float:
     """Return h Σ q(jh), from whichever side of Poisson's summation formula converges faster."""
     ratio = h / (2 * xi)
     width = max(ratio, 1 / ratio)
@@ -38,7 +39,7 @@ def _sampled_mass(xi: float, h: float) -> float:
 
 def _integrated_covariance(xi: float, grid: Grid, scheme: Scheme) -> float:
     """Return the sum of Cov(ΔW_0, ΔW_j) over the circle."""
-    return scheme.dt / grid.h * (1 if scheme.normalize_noise else _sampled_mass(xi, grid.h))
+    return scheme.dt / grid.h * (1 if scheme.normalize_noise else sampled_mass(xi, grid.h))
 
 
 @lru_cache(maxsize=64)
@@ -77,6 +78,30 @@ def fourier_amplitudes(xi: float, grid: Grid, scheme: Scheme) -> Floats:
     return np.sqrt(shape / shape[0] * _integrated_covariance(xi, grid, scheme) / grid.n)
 
 
+@lru_cache(maxsize=64)
+def increment_variance(xi: float, grid: Grid, scheme: Scheme) -> float:
+    """Return the variance of ΔW at one point."""
+    return float((fourier_amplitudes(xi, grid, scheme) ** 2).sum())
+
+
+@lru_cache(maxsize=8)
+def block_filter(xi: float, grid: Grid, scheme: Scheme) -> tuple[Floats, int] | None:
+    """Return the gains and the reach of a filter for blocks, if that beats one transform of n."""
+    rest = grid.n
+    for prime in (2, 3, 5, 7, 11, 13):  # the factors that FFTW has fast code for
+        while rest % prime == 0:
+            rest //= prime
+    if rest == 1:
+        return None
+    taps = np.abs(np.fft.rfft(fourier_amplitudes(xi, grid, scheme)))
+    reach = int(np.flatnonzero(taps > _NEGLIGIBLE_TAP * taps[0])[-1]) + 1
+    size = max(2 ** math.ceil(math.log2(8 * reach)), _SMALLEST_BLOCK)
+    if size > 2 * grid.n:
+        return None
+    block = Grid(size, size * grid.h / 2)
+    return fourier_amplitudes(xi, block, scheme) / math.sqrt(size), reach
+
+
 @cache  # for good: destroying a plan also races with a thread that is planning
 def _plan(n: int) -> "Plan":
     from stochklaus._kernel.fft_plan import Plan
@@ -108,11 +133,13 @@ def check_scheme(model: Klausmeier, grid: Grid, scheme: Scheme, vegetated: bool 
 def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequence) -> core.Noise:
     """Return a source of increments for the core, ready for step 0."""
     taps = chosen_taps(xi, grid, scheme)
-    noise = (
-        core.FourierNoise(fourier_amplitudes(xi, grid, scheme), _plan(grid.n))
-        if taps is None
-        else core.StencilNoise(grid.n, taps)
-    )
+    noise: core.Noise
+    if taps is not None:
+        noise = core.StencilNoise(grid.n, taps)
+    elif (blocks := block_filter(xi, grid, scheme)) is not None:
+        noise = core.BlockNoise(grid.n, *blocks, _plan(blocks[0].size))
+    else:
+        noise = core.FourierNoise(fourier_amplitudes(xi, grid, scheme), _plan(grid.n))
     noise.restore(0, generator_state(stream))
     return noise
 

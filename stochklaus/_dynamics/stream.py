@@ -20,7 +20,6 @@ from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.labels import LONG_NAMES, labelled
 from stochklaus._model.parameters import Klausmeier, model_from
-from stochklaus._model.problems import Doubt
 from stochklaus._model.progress import Bar
 from stochklaus._model.rainfall import Rainfall
 from stochklaus._model.visible import floors_of
@@ -88,7 +87,7 @@ def _resume(path: Path, header: bytes, frames: range, integrator: Integrator) ->
                     latest = frame
     integrator.load(latest["u"].copy(), latest["v"].copy(), int(latest["step"]))
     integrator.noise.restore(integrator.step, latest["generators"].copy())
-    integrator.doubts |= Doubt(int(latest["flags"]))
+    integrator.doubts |= int(latest["flags"])
     return saved
 
 

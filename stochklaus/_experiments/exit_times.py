@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ from stochklaus._model.parameters import (
 )
 from stochklaus._model.problems import warn
 from stochklaus._model.seeds import Rng
-from stochklaus._patterns.periodic import pattern_exists, pattern_fields
+from stochklaus._patterns.periodic import pattern_exists, pattern_fields, pattern_grid
 from stochklaus._patterns.spectrum import stable_wave_numbers
 from stochklaus._runner.ensemble import Job, Options
 from stochklaus._runner.table import Array, Field, Shape
@@ -45,6 +46,7 @@ from stochklaus._runner.table import Array, Field, Shape
 _FIELDS = {"exit_time": Field("<f8"), "censored": Field("|b1"), "change": Field("<i2")}
 _BLOCK_RUNS = 2**14
 _MOST_VETTED = 4096
+_this_thread = threading.local()  # a short run would spend a tenth of its time on setting up
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class ExitRule:
     def watch(self, cell: dict[str, Any]) -> Watch:
         """Set the rule up for one cell."""
         own, grid = model_at(self.model, cell), self.grid
-        u, v, _ = pattern_fields(own, cell["k"], grid)
+        u, v, _ = pattern_fields(own, cell["k"], grid, self.scheme)
         weights = smoothing_weights(self.counter.width, grid.n, grid.L)
         every, held = (round(time / self.scheme.dt) for time in (self.check_every, self.hold))
         return Watch(
@@ -155,9 +157,12 @@ class _ExitTrial:
 
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
         watch = self.watch
-        integrator = Integrator(watch.model, watch.grid, watch.scheme, stream, poll)
+        if getattr(_this_thread, "watch", None) is not watch:
+            integrator = Integrator(watch.model, watch.grid, watch.scheme, stream)
+            _this_thread.watch, _this_thread.tools = watch, (integrator, watch.counter())
+        integrator, counter = _this_thread.tools
+        integrator.reseed(stream, poll)
         integrator.load(watch.u, watch.v)
-        counter = watch.counter()
         while (count := integrator.watch(counter, watch.every, self.last, watch.k)) != watch.k:
             left_at = integrator.step
             if watch.lasts(integrator, counter, count):
@@ -310,7 +315,7 @@ def exit_times(
     if t_max < check_every:
         raise ValueError(f"t_max must be at least check_every={check_every:g}, got {t_max:g}")
     Shape(axes, runs, _FIELDS, {}).check_size()  # before any time goes into the balloon
-    axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
+    axes["k"], asked = wave_number_axis(model, k, margin, axes, pattern_grid(grid, scheme))
     shape = Shape(axes, runs, _FIELDS, {})
     rule.warn_if_miscounted(shape, asked)
     job = Job(

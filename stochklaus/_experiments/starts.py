@@ -85,7 +85,7 @@ class Launch:
         elif isinstance(start, str):
             uniform_values(constant_rainfall(first, "the uniform state"), model.m)
         else:
-            fields = pattern_fields(first, int(start), grid)[:2]
+            fields = pattern_fields(first, int(start), grid, scheme)[:2]
         return cls(model, grid, scheme, fields, perturbation, floors_of(model), t_start)
 
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> Integrator:

@@ -46,6 +46,18 @@ cdef inline Py_ssize_t live_lanes(Layout layout, Py_ssize_t row) noexcept nogil:
     return LANES if row < layout.rows else layout.tail
 
 
+cdef inline void load_row(const double* row, f64x* vectors) noexcept nogil:
+    cdef Py_ssize_t group
+    for group in range(LANES // WIDTH64):
+        vectors[group] = load64(row + group * WIDTH64)
+
+
+cdef inline void store_row(double* row, const f64x* vectors) noexcept nogil:
+    cdef Py_ssize_t group
+    for group in range(LANES // WIDTH64):
+        store64(row + group * WIDTH64, vectors[group])
+
+
 cdef inline void gather_rows(
     Layout layout, const double* points, Py_ssize_t first, Py_ssize_t count, double* rows,
 ) noexcept nogil:

@@ -158,17 +158,12 @@ cdef class StencilNoise(Noise):
 ctypedef void (*Execute)(void* plan, void* source, void* target) noexcept nogil
 
 
-@cython.final
-cdef class FourierNoise(Noise):
-    """Circulant embedding: one complex transform of scaled normals gives two steps.
-
-    `plan` is a fft_plan.Plan. It must serve no other thread during `draw`.
-    """
+cdef class PairedNoise(Noise):
+    """A sampler whose every complex field gives two steps. `plan` is a fft_plan.Plan."""
 
     cdef object plan
     cdef Execute execute
     cdef void* fftw_plan
-    cdef float* amplitudes
     cdef float* spectrum  # and after the transform, the field's two parts, interleaved
     cdef float* field
     cdef Py_ssize_t pairs
@@ -176,35 +171,22 @@ cdef class FourierNoise(Noise):
     cdef Py_ssize_t part  # 0 for the real part, 1 for the imaginary
     cdef Generators before_transform
 
-    def __init__(self, const double[::1] amplitudes, plan):
-        cdef Py_ssize_t n = amplitudes.shape[0]
-        cdef Py_ssize_t entry
+    def __init__(self, Py_ssize_t n, plan, Py_ssize_t spare):
         Noise.__init__(self, n)
-        require_length("the plan", plan.n, n)
         self.plan = plan
         self.execute = <Execute><size_t>plan.execute_address
         self.fftw_plan = <void*><size_t>plan.plan_address
         self.pairs = (2 * n + PAIR - 1) // PAIR
         self.part_size = self.layout.slots + WIDTH32 * LANES
-        self.amplitudes = self.floats(self.pairs * PAIR)
-        self.spectrum = self.floats(2 * self.part_size)
-        self.field = self.floats(2 * self.part_size)
-        for entry in range(2 * n):
-            self.amplitudes[entry] = <float>amplitudes[entry // 2]
+        self.spectrum = self.floats(2 * (self.part_size + spare))
+        self.field = self.floats(2 * (self.part_size + spare))
+
+    cdef void make_field(self) noexcept nogil:
+        pass
 
     cdef void transform(self) noexcept nogil:
-        cdef Py_ssize_t tile, pairs, entry
-        cdef float* normals
-        cdef const float* amplitudes
         self.before_transform = self.generators
-        for tile in range((self.pairs * PAIR + TILE - 1) // TILE):
-            normals = self.spectrum + tile * TILE
-            amplitudes = self.amplitudes + tile * TILE
-            pairs = min(self.pairs - tile * TILE // PAIR, <Py_ssize_t>(TILE // PAIR))
-            draw_normals(&self.generators, normals, pairs)
-            for entry in range(pairs * PAIR):
-                normals[entry] *= amplitudes[entry]
-        self.execute(self.fftw_plan, self.spectrum, self.field)
+        self.make_field()
         interleave_complex(self.layout, self.field, self.spectrum, self.spectrum + self.part_size)
 
     cdef void draw(self, int64_t step) noexcept nogil:
@@ -226,3 +208,79 @@ cdef class FourierNoise(Noise):
             mode = flush_subnormals()
             self.transform()
             restore_float_mode(mode)
+
+
+@cython.final
+cdef class FourierNoise(PairedNoise):
+    """Circulant embedding: the transform of scaled normals."""
+
+    cdef float* amplitudes
+
+    def __init__(self, const double[::1] amplitudes, plan):
+        cdef Py_ssize_t entry, n = amplitudes.shape[0]
+        require_length("the plan", plan.n, n)
+        PairedNoise.__init__(self, n, plan, 0)
+        self.amplitudes = self.floats(self.pairs * PAIR)
+        for entry in range(2 * n):
+            self.amplitudes[entry] = <float>amplitudes[entry // 2]
+
+    cdef void make_field(self) noexcept nogil:
+        cdef Py_ssize_t tile, pairs, entry
+        cdef float* normals
+        cdef const float* amplitudes
+        for tile in range((self.pairs * PAIR + TILE - 1) // TILE):
+            normals = self.spectrum + tile * TILE
+            amplitudes = self.amplitudes + tile * TILE
+            pairs = min(self.pairs - tile * TILE // PAIR, <Py_ssize_t>(TILE // PAIR))
+            draw_normals(&self.generators, normals, pairs)
+            for entry in range(pairs * PAIR):
+                normals[entry] *= amplitudes[entry]
+        self.execute(self.fftw_plan, self.spectrum, self.field)
+
+
+@cython.final
+cdef class BlockNoise(PairedNoise):
+    """Filters normals in overlapping blocks of a fast size, for an n that has none.
+
+    `gains` is the real, even transform of a filter that reaches `reach` points each way,
+    over the block's size.
+    """
+
+    cdef float* gains
+    cdef float* block
+    cdef float* modes
+    cdef Py_ssize_t size
+    cdef Py_ssize_t reach
+
+    def __init__(self, Py_ssize_t n, const double[::1] gains, Py_ssize_t reach, plan):
+        cdef Py_ssize_t entry
+        self.size = gains.shape[0]
+        self.reach = reach
+        require_length("the plan", plan.n, self.size)
+        if not 0 < 4 * reach <= min(self.size, n):
+            raise ValueError("the filter must be short beside the block and the circle")
+        PairedNoise.__init__(self, n, plan, self.size)
+        self.gains = self.floats(2 * self.size)
+        self.block = self.floats(2 * self.size)
+        self.modes = self.floats(2 * self.size)
+        for entry in range(2 * self.size):
+            # Conjugating between the transforms turns the second into an inverse.
+            self.gains[entry] = <float>(gains[entry // 2] * (-1 if entry % 2 else 1))
+
+    cdef void make_field(self) noexcept nogil:
+        cdef Py_ssize_t n = self.layout.n, kept = self.size - 2 * self.reach
+        cdef Py_ssize_t index, entry
+        cdef float* modes = self.modes
+        cdef const float* gains = self.gains
+        draw_normals(&self.generators, self.spectrum, self.pairs)
+        memcpy(self.spectrum + 2 * n, self.spectrum, 4 * self.reach * sizeof(float))
+        memset(self.spectrum + 2 * n + 4 * self.reach, 0, 2 * kept * sizeof(float))
+        for index in range((n + kept - 1) // kept):
+            memcpy(self.block, self.spectrum + 2 * index * kept, 2 * self.size * sizeof(float))
+            self.execute(self.fftw_plan, self.block, modes)
+            for entry in range(2 * self.size):
+                modes[entry] *= gains[entry]
+            self.execute(self.fftw_plan, modes, self.block)
+            memcpy(
+                self.field + 2 * index * kept, self.block + 2 * self.reach, 2 * kept * sizeof(float)
+            )

@@ -1,5 +1,6 @@
 """The model, the grid and the scheme."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
@@ -12,7 +13,7 @@ from stochklaus._model.rainfall import Rainfall
 from stochklaus._version import FORMAT_VERSION, __version__
 
 SAMPLERS = ("auto", "stencil", "fft")
-UPTAKES = ("explicit", "stabilized")
+UPTAKES = ("explicit", "stabilized", "implicit", "centred")
 
 
 def _set_fields(frozen: object, **values: Any) -> None:
@@ -117,10 +118,22 @@ class Scheme:
     normalize_noise : bool
         Divide the sampled covariance by h Σ q(jh), so that a coarse grid does
         not make the noise stronger.
-    uptake : {"explicit", "stabilized"}
+    uptake : {"explicit", "stabilized", "implicit", "centred"}
         "stabilized" adds 4 dt (a/m)² (u' - u) to the left of the water equation.
         That keeps every steady state and allows a larger dt at no cost. If the
         rainfall changes, a is its level over the last few plant lifetimes.
+
+        "implicit" keeps u and v positive and finite for any sigma and dt::
+
+            (1 + dt (1 + v² - d D - slope C)) u' = u + dt a
+            (1 + dt (m - D)) v' = v exp(sigma ΔW - sigma² Var(ΔW) / 2) + dt u' v²
+
+        "centred" is for long steps on coarse grids. It has that water equation, and::
+
+            (1 - dt (E + c) / 2) (v' - v) = dt (E v - m v + u' v²) + sigma v ΔW
+
+        Here E = D / (1 + h² D / 12) is of fourth order, and c = m / 5 stands for the
+        growth that offsets E on a pattern's slow modes.
     """
 
     dt: float = 0.02
@@ -196,7 +209,7 @@ def describe(*parts: Klausmeier | Grid | Scheme, **more: Any) -> dict[str, Any]:
     return attrs | {"stochklaus_version": __version__, "format_version": FORMAT_VERSION}
 
 
-def fast_settings(L: float = DEFAULT_GRID.L) -> dict[str, Any]:
+def fast_settings(L: float = DEFAULT_GRID.L, *, faster: bool = False) -> dict[str, Any]:
     """Return a coarse grid and a long step, for a quick answer: the flag ``--fast``.
 
     docs/accuracy.md gives the error of this setting. Use it as
@@ -206,11 +219,17 @@ def fast_settings(L: float = DEFAULT_GRID.L) -> dict[str, Any]:
     ----------
     L : float
         Half the length of the domain. The spacing is the same for every L.
+    faster : bool
+        Take the coarsest setting that is still accurate: the flag ``--faster``.
 
     Returns
     -------
     dict
         ``grid`` and ``scheme``.
     """
-    n = max(round(768 * checks.positive("L", L) / DEFAULT_GRID.L), 16)
+    share = checks.positive("L", L) / DEFAULT_GRID.L
+    if checks.flag("faster", faster):
+        n = 16 * math.ceil(512 * share / 16 - 1e-9)  # whole rows of the core are the quickest
+        return {"grid": Grid(n, L), "scheme": Scheme(1 / 3, uptake="centred")}
+    n = max(round(768 * share), 16)
     return {"grid": Grid(n, L), "scheme": Scheme(0.05, uptake="stabilized")}

@@ -41,9 +41,12 @@ def warn_of(doubts: int, subject: str, dt: float) -> None:
     if doubts & Doubt.LARGE_STEP:
         warn(f"dt={dt:g} is large enough to bias {subject}: try dt={dt / 2:g}")
     if doubts & Doubt.NEGATIVE_BIOMASS:
-        warn(f"v went negative in {subject}, and was not clipped: try dt={dt / 2:g}")
+        warn(
+            f"v went negative in {subject}, and was not clipped: "
+            f"try dt={dt / 2:g} or uptake='implicit'"
+        )
     if doubts & Doubt.LAGGING_WATER:
         warn(
             f"the stabilized uptake cannot follow rain that changes this quickly, in {subject}: "
-            "take uptake='explicit' with a short dt"
+            "take uptake='implicit' (--uptake implicit)"
         )

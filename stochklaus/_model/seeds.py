@@ -19,6 +19,7 @@ Rng = (
 )
 
 _GENERATORS = 8
+_COUNTERS = np.ones(_GENERATORS, dtype=np.uint64)
 
 
 def resolve_seed(rng: Rng) -> int:
@@ -78,6 +79,5 @@ def substream(stream: np.random.SeedSequence, index: int) -> np.random.SeedSeque
 def generator_state(stream: np.random.SeedSequence) -> NDArray[np.uint64]:
     """Seed the core's SFC64 generators: all their words a, then b, c and the counters."""
     # SeedSequence has already mixed these words, so the generators need no warm-up.
-    a, b, c = stream.generate_state(3 * _GENERATORS, np.uint64).reshape(3, _GENERATORS)
-    counters = np.full(_GENERATORS, 1, dtype=np.uint64)
+    return np.concatenate([stream.generate_state(3 * _GENERATORS, np.uint64), _COUNTERS])
     return np.concatenate([a, b, c, counters]).astype(np.uint64)

@@ -37,6 +37,7 @@ def reproduce(
     *,
     announce: Callable[[str], None],
     quick: bool = False,
+    faster: bool = False,
     seed: int = 1,
     overwrite: bool = False,
     **machines: Any,
@@ -44,7 +45,7 @@ def reproduce(
     """Write the figures (all by default) and their data to `folder`; return the table of claims."""
     names = list(dict.fromkeys(map(_figure_name, figures))) or list(FIGURES)
     folder.mkdir(parents=True, exist_ok=True)
-    data = Data(folder, quick, checks.whole("seed", seed, 0), overwrite, machines)
+    data = Data(folder, quick, faster, checks.whole("seed", seed, 0), overwrite, machines)
     rows = []
     for name in names:
         began = time.perf_counter()

@@ -1,7 +1,8 @@
 """The computations behind the figures, with the authors' settings. Each has its own file."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import xarray as xr
 
 from stochklaus._classifiers.classify import classify
 from stochklaus._classifiers.delete import delete_pulse
+from stochklaus._dynamics.noise import sampled_mass
 from stochklaus._dynamics.simulate import simulate
 from stochklaus._experiments.density import wave_number_density
 from stochklaus._experiments.exit_times import exit_times
@@ -18,7 +20,7 @@ from stochklaus._experiments.selection import selected_wave_numbers
 from stochklaus._experiments.stationary import stationary_distribution
 from stochklaus._files.settings import save_new
 from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import Grid, Klausmeier, Scheme
+from stochklaus._model.parameters import Grid, Klausmeier, Scheme, fast_settings
 from stochklaus._patterns.balloon import busse_balloon
 from stochklaus._patterns.periodic import periodic_pattern
 
@@ -31,12 +33,31 @@ _SIGMAS = [0.15, 0.16, 0.17, 0.18, 0.19, 0.2, 0.225, 0.25, 0.275, 0.3]
 _MEDIAN_FRAMES = 21
 
 
+def _faster(
+    experiment: Callable[..., xr.Dataset], model: Klausmeier, /, *args: Any, **options: Any
+) -> xr.Dataset:
+    """Run at the setting --faster, with the sigma that the authors' grid makes of theirs.
+
+    The file records the sigma that was used, and the result is labelled with the paper's.
+    """
+    stronger = math.sqrt(sampled_mass(model.xi, options.get("grid", Grid()).h))
+    sigmas = (options.get("sweep") or {}).get("sigma")
+    if sigmas is not None:
+        options["sweep"] = options["sweep"] | {"sigma": stronger * np.array(sigmas)}
+    options |= fast_settings(faster=True)
+    result = experiment(replace(model, sigma=stronger * model.sigma), *args, **options)
+    if sigmas is None:
+        return result.assign_attrs(sigma=model.sigma)
+    return result.assign_coords(sigma=("sigma", sigmas, result["sigma"].attrs))
+
+
 @dataclass
 class Data:
     """Computes each result once, and resumes it from `folder`."""
 
     folder: Path
     quick: bool
+    faster: bool
     seed: int
     overwrite: bool
     machines: dict[str, Any]
@@ -58,6 +79,8 @@ class Data:
     ) -> xr.Dataset:
         """Run an experiment with the paper's number of runs, or with the quick one."""
         options |= {"runs": runs[self.quick], "rng": self.seed} | self.machines
+        if self.faster:
+            return self._once(name, lambda **file: _faster(experiment, *args, **options, **file))
         return self._once(name, lambda **file: experiment(*args, **options, **file))
 
     def derived(self, name: str, compute: Callable[[], xr.Dataset]) -> xr.Dataset:

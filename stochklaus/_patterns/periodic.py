@@ -14,8 +14,10 @@ from stochklaus._model import checks
 from stochklaus._model.checks import Floats
 from stochklaus._model.parameters import (
     DEFAULT_GRID,
+    DEFAULT_SCHEME,
     Grid,
     Klausmeier,
+    Scheme,
     constant_rainfall,
     describe,
 )
@@ -113,9 +115,19 @@ def _resolved_wave(noiseless: Klausmeier, a: float, k: int, grid: Grid) -> Float
     return refined(find_wave(noiseless, a, k, grid), _TAIL).vector
 
 
+def pattern_grid(grid: Grid, scheme: Scheme) -> Grid:
+    """Return the grid whose second differences stand for the scheme's on `grid`."""
+    return Grid(8 * grid.n, grid.L) if scheme.uptake == "centred" else grid
+
+
 @serial_algebra
-def pattern_fields(model: Klausmeier, k: int, grid: Grid) -> tuple[Floats, Floats, float]:
+def pattern_fields(
+    model: Klausmeier, k: int, grid: Grid, scheme: Scheme = DEFAULT_SCHEME
+) -> tuple[Floats, Floats, float]:
     """Return u, v and the speed of `periodic_pattern`."""
+    if (finer := pattern_grid(grid, scheme)) != grid:
+        u, v, speed = pattern_fields(model, k, finer)
+        return u[::8].copy(), v[::8].copy(), speed
     a = constant_rainfall(model, "periodic_pattern")
     medium = Medium.of(model, checks.instance("grid", grid, Grid).h)
     wave = Wave(medium, _resolved_wave(replace(model, sigma=0, xi=1), a, k, grid))

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import gc
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -161,8 +162,14 @@ def read_text(path: Path, asked: Collection[str], one_column_likely: bool) -> Ta
         return find_table(str(path), rows, asked)
     separator = _separator(path, lines, one_column_likely)
     unclosed: list[int] = []
-    rows = list(_rows(lines, separator, unclosed))
-    table = find_table(str(path), rows, asked, separator == _SPACES)
+    collecting = gc.isenabled()
+    gc.disable()  # which would walk the rows again and again as they pile up
+    try:
+        rows = list(_rows(lines, separator, unclosed))
+        table = find_table(str(path), rows, asked, separator == _SPACES)
+    finally:
+        if collecting:
+            gc.enable()
     for number in unclosed:
         if number >= table.row(0):
             raise ValueError(f"{path}, row {number}: a quotation mark is not closed")

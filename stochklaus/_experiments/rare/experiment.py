@@ -27,6 +27,7 @@ from stochklaus._model.parameters import (
 )
 from stochklaus._model.problems import warn
 from stochklaus._model.seeds import Rng, substream
+from stochklaus._patterns.periodic import pattern_grid
 from stochklaus._patterns.spectrum import relaxation_time
 from stochklaus._runner.ensemble import Job, Options
 from stochklaus._runner.table import Field, Shape
@@ -166,7 +167,7 @@ def rare_exit_times(
     shortest = 2 * _checks_per_iteration(0, check_every) * check_every
     if checks.positive("duration", duration) < shortest:
         raise ValueError(f"duration must be at least {shortest:g}, got {duration:g}")
-    axes["k"], asked = wave_number_axis(model, k, margin, axes, grid)
+    axes["k"], asked = wave_number_axis(model, k, margin, axes, pattern_grid(grid, scheme))
 
     def prepare(cell: dict[str, Any]) -> _Replicate:
         watch = rule.watch(cell)
@@ -178,7 +179,7 @@ def rare_exit_times(
         per_iteration = _checks_per_iteration(watch.model.sigma, check_every)
         iteration = per_iteration * float(check_every)
         measured = 2 * math.ceil(duration / iteration / 2)
-        relaxation = relaxation_time(watch.model, watch.k, grid)
+        relaxation = relaxation_time(watch.model, watch.k, pattern_grid(grid, scheme))
         burn_in = round(np.clip(relaxation, *_BURN_IN_RANGE) / iteration)
         effort = Effort(walkers, burn_in, measured // 3, measured)
         return _Replicate(watch, score, per_iteration, effort, relaxation)

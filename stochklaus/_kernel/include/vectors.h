@@ -30,6 +30,10 @@ typedef uint32_t u32x;
 #define fma64(a, b, c) ((a) * (b) + (c))
 #define fma32(a, b, c) ((a) * (b) + (c))
 #define sqrt32(x) sqrtf(x)
+#define sqrt64(x) sqrt(x)
+#define max32(a, b) fmaxf(a, b)
+#define max64(a, b) ((a) > (b) ? (a) : (b))
+#define min64(a, b) ((a) < (b) ? (a) : (b))
 #define to_float(i) ((float)(i))
 #define load_widened(p) ((double)*(p))
 
@@ -40,21 +44,21 @@ typedef uint32_t u32x;
 #define SK_BYTES 64
 #define fma64 _mm512_fmadd_pd
 #define fma32 _mm512_fmadd_ps
-#define sqrt32 _mm512_sqrt_ps
+#define SK_CALL(name) _mm512_##name
 #define to_float(i) _mm512_cvtepi32_ps((__m512i)(i))
 #define load_widened(p) _mm512_cvtps_pd(_mm256_loadu_ps(p))
 #elif defined(__AVX2__) && defined(__FMA__)
 #define SK_BYTES 32
 #define fma64 _mm256_fmadd_pd
 #define fma32 _mm256_fmadd_ps
-#define sqrt32 _mm256_sqrt_ps
+#define SK_CALL(name) _mm256_##name
 #define to_float(i) _mm256_cvtepi32_ps((__m256i)(i))
 #define load_widened(p) _mm256_cvtps_pd(_mm_loadu_ps(p))
 #elif defined(SK_X86)
 #define SK_BYTES 16
 #define fma64(a, b, c) ((a) * (b) + (c))
 #define fma32(a, b, c) ((a) * (b) + (c))
-#define sqrt32 _mm_sqrt_ps
+#define SK_CALL(name) _mm_##name
 #define to_float(i) _mm_cvtepi32_ps((__m128i)(i))
 #define load_widened(p) _mm_cvtps_pd(_mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)(p))))
 #else
@@ -62,8 +66,20 @@ typedef uint32_t u32x;
 #define fma64(a, b, c) vfmaq_f64(c, a, b)
 #define fma32(a, b, c) vfmaq_f32(c, a, b)
 #define sqrt32 vsqrtq_f32
+#define sqrt64 vsqrtq_f64
+#define max32 vmaxq_f32
+#define max64 vmaxq_f64
+#define min64 vminq_f64
 #define to_float(i) vcvtq_f32_s32((int32x4_t)(i))
 #define load_widened(p) vcvt_f64_f32(vld1_f32(p))
+#endif
+
+#if defined(SK_X86)
+#define sqrt32 SK_CALL(sqrt_ps)
+#define sqrt64 SK_CALL(sqrt_pd)
+#define max32 SK_CALL(max_ps)
+#define max64 SK_CALL(max_pd)
+#define min64 SK_CALL(min_pd)
 #endif
 
 typedef double f64x __attribute__((vector_size(SK_BYTES)));
@@ -91,6 +107,7 @@ SK_STORE(store64, f64x)
 SK_STORE(store32, f32x)
 SK_STORE(store_u64, u64x)
 SK_VIEW(bits64, f64x, u64x)
+SK_VIEW(from_bits64, u64x, f64x)
 SK_VIEW(bits32, f32x, u32x)
 SK_VIEW(from_bits32, u32x, f32x)
 SK_VIEW(as_signed, u32x, i32x)

@@ -1,0 +1,182 @@
+# What every way of stepping shares: the fields, the forcing and the watch on pulses.
+
+cdef enum:
+    MOST_FIELDS = 16
+
+
+# The sweeps of successive steps overlap, so that one pass over memory serves two.
+cdef enum Stage:
+    FINISH = 1  # the last sweep of the step under way
+    BEGIN = 2  # the right sides and first sweep of the next
+
+
+cdef struct Field:
+    double* values
+    uint64_t signs[STRETCHES]  # the bits of every value of each stretch, or-ed together
+
+
+cdef inline Py_ssize_t tile_count(Layout layout) noexcept nogil:
+    return (layout.rows + TILE_ROWS - 1) // TILE_ROWS + (layout.tail > 0)
+
+
+cdef inline Py_ssize_t tile_start(Layout layout, Py_ssize_t index, int direction) noexcept nogil:
+    """Return the first row of the tile that a sweep comes to in turn `index`. The tail is last."""
+    cdef Py_ssize_t tiles = (layout.rows + TILE_ROWS - 1) // TILE_ROWS
+    if index == tiles:
+        return layout.rows
+    return TILE_ROWS * (index if direction == FORWARD else tiles - 1 - index)
+
+
+cdef class Stepper(Workspace):
+    """Integrates one trajectory. Between calls it holds the plain state.
+
+    The bits of the state do not depend on how the steps are split among calls.
+    A plane is `lines` lines, one after the other.
+    """
+
+    cdef Layout layout
+    cdef Py_ssize_t lines
+    cdef Py_ssize_t count
+    cdef Field fields[MOST_FIELDS]
+    cdef const double[:, ::1] forcing
+    cdef Py_ssize_t forcing_width
+    cdef int64_t forced_from
+    cdef readonly int64_t step
+    cdef readonly bint blew_up  # in step number `step`
+
+    cdef hold(self, Layout layout, Py_ssize_t lines, Py_ssize_t count, Py_ssize_t forcing_width):
+        cdef Py_ssize_t index
+        if not 1 <= count <= MOST_FIELDS:
+            raise ValueError(f"there must be 1 to {<int>MOST_FIELDS} fields, got {count}")
+        self.layout = layout
+        self.lines = lines
+        self.count = count
+        self.forcing_width = forcing_width
+        for index in range(count):
+            self.fields[index].values = self.doubles(lines * layout.slots)
+
+    cdef reserve(self, Solver* solver):
+        cdef Py_ssize_t direction
+        for direction in range(2):
+            solver.powers[direction] = self.doubles(self.layout.rows + 1)
+            solver.reach[direction] = self.doubles(STRETCHES * STRETCHES)
+
+    cdef set_damping(self, const double[::1] damping):
+        pass
+
+    def force(self, const double[:, ::1] forcing, const double[::1] damping):
+        """Give what changes in time, a row for each step; the last row stays. Call it first.
+
+        Each field's `damping` is added to both sides of its equation (see Scheme.uptake).
+        """
+        require_length("forcing", forcing.shape[0], max(forcing.shape[0], 1))
+        require_length("a row of forcing", forcing.shape[1], self.forcing_width)
+        require_length("damping", damping.shape[0], self.count)
+        self.forcing = forcing
+        self.forced_from = self.step
+        self.set_damping(damping)
+
+    cdef inline const double* forcing_now(self) noexcept nogil:
+        return &self.forcing[min(self.step - self.forced_from, self.forcing.shape[0] - 1), 0]
+
+    cdef require_state(self, const double[:, ::1] state):
+        require_length("the state", state.shape[0], self.count)
+        require_length("a field", state.shape[1], self.lines * self.layout.n)
+
+    def load(self, const double[:, ::1] state, int64_t step):
+        """Set the state, a row for each field, to that after `step` steps."""
+        cdef Layout layout = self.layout
+        cdef Py_ssize_t index, line
+        self.require_state(state)
+        for index in range(self.count):
+            memset(self.fields[index].signs, 0, STRETCHES * sizeof(uint64_t))
+            for line in range(self.lines):
+                interleave(
+                    layout, &state[index, line * layout.n],
+                    self.fields[index].values + line * layout.slots,
+                )
+        self.step = step
+        self.blew_up = False
+
+    def store(self, double[:, ::1] state):
+        """Copy the state out."""
+        cdef Layout layout = self.layout
+        cdef Py_ssize_t index, line
+        self.require_state(state)
+        for index in range(self.count):
+            for line in range(self.lines):
+                deinterleave(
+                    layout, self.fields[index].values + line * layout.slots,
+                    &state[index, line * layout.n],
+                )
+
+    @property
+    def went_negative(self):
+        """A bit for each field that was below zero anywhere after any step since `load`."""
+        cdef uint64_t found = 0
+        cdef Py_ssize_t index, stretch
+        for index in range(self.count):
+            for stretch in range(LANES + self.layout.tail):
+                found |= self.fields[index].signs[stretch] >> 63 << index
+        return found
+
+    cdef const double* values_of(self, Py_ssize_t field) except NULL:
+        if not 0 <= field < self.count:
+            raise IndexError(f"there is no field {field}")
+        return self.fields[field].values
+
+    def mean_square(self, Py_ssize_t field):
+        """Return the mean of the square of a field."""
+        cdef double sums[LANES]
+        cdef Py_ssize_t lane
+        cdef const double* values = self.values_of(field)
+        cdef double total = 0.0
+        memset(sums, 0, sizeof(sums))
+        for _ in range(self.lines):
+            for _ in range(self.layout.rows):
+                for lane in range(LANES):
+                    sums[lane] += values[lane] * values[lane]
+                values += LANES
+            for lane in range(self.layout.tail):
+                sums[lane] += values[lane] * values[lane]
+            values += LANES
+        for lane in range(LANES):
+            total += sums[lane]
+        return total / (self.lines * self.layout.n)
+
+    cdef void run_until(self, int64_t last) noexcept nogil:
+        """Take one step or more, up to step `last` or to a blow-up."""
+        pass
+
+    cdef void run(self, int64_t steps) noexcept nogil:
+        cdef uint64_t mode
+        if steps > 0 and not self.blew_up:
+            mode = flush_subnormals()
+            self.run_until(self.step + steps)
+            restore_float_mode(mode)
+
+    def advance(self, int64_t steps):
+        """Take `steps` steps, or stop at the one that blows up."""
+        with nogil:
+            self.run(steps)
+
+    def watch(
+        self, PulseCounter counter not None, Py_ssize_t field, int64_t every, int64_t checks,
+        int64_t pulses,
+    ):
+        """Count the pulses of `field` every `every` steps until they are not `pulses`.
+
+        Stops after `checks` counts at the latest, and at a blow-up. Returns the count.
+        """
+        require_length("the counter's field", counter.n, self.lines * self.layout.n)
+        cdef const double* values = self.values_of(field)
+        cdef int64_t found = pulses
+        with nogil:
+            while checks > 0 and found == pulses:
+                self.run(every)
+                if self.blew_up:
+                    break
+                deinterleave(self.layout, values, counter.field)
+                found = counter.count_field()
+                checks -= 1
+        return found
