@@ -80,4 +80,3 @@ def generator_state(stream: np.random.SeedSequence) -> NDArray[np.uint64]:
     """Seed the core's SFC64 generators: all their words a, then b, c and the counters."""
     # SeedSequence has already mixed these words, so the generators need no warm-up.
     return np.concatenate([stream.generate_state(3 * _GENERATORS, np.uint64), _COUNTERS])
-    return np.concatenate([a, b, c, counters]).astype(np.uint64)
