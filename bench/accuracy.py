@@ -125,6 +125,7 @@ def draw(folder: Path) -> None:
 
 def distribution_cell(folder: Path, setting: str, a, sigma, t_end, runs) -> str:
     where = options(folder, f"distribution-{a}", setting)
+    runs *= 5 if setting == FASTER else 1
     result = sk.stationary_distribution(sk.Klausmeier(a, sigma), runs=runs, t_end=t_end, **where)
     mean, error, spread = (
         float(result[n]) for n in ("mean_wave_number", "mean_error", "std_wave_number")

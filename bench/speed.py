@@ -146,7 +146,11 @@ def against_checkout(folder: str) -> None:
     folders = {"this checkout": Path(sk.__file__).parents[1], "the other": folder}
     times = [
         [
-            float(subprocess.check_output([sys.executable, "-c", code], cwd=one, env=os.environ | {"PYTHONPATH": str(one)}))
+            float(
+                subprocess.check_output(
+                    [sys.executable, "-c", code], cwd=one, env=os.environ | {"PYTHONPATH": str(one)}
+                )
+            )
             for one in folders.values()
         ]
         for _ in range(4)

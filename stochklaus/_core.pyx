@@ -5,7 +5,7 @@ compiled once for each vector level. docs/internals.md has the overview.
 """
 
 cimport cython
-from libc.math cimport exp, fabs, isfinite, sqrt
+from libc.math cimport cos, exp, fabs, isfinite, log, pow, sin, sqrt, tanh
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -18,6 +18,8 @@ include "_kernel/elimination.pxi"
 include "_kernel/pulses.pxi"
 include "_kernel/stepper.pxi"
 include "_kernel/implicit.pxi"
+include "_kernel/program.pxi"
+include "_kernel/line.pxi"
 
 
 # A step is: right sides, first sweep, second sweep. Steps take their first

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import stochklaus as sk
-from stochklaus._model import limits
+from stochklaus._tools import limits
 
 K, FAST = sk.Klausmeier, sk.fast_settings()
 

@@ -7,7 +7,7 @@ from scipy import stats
 import stochklaus as sk
 from stochklaus._dynamics.noise import make_noise
 from stochklaus._experiments.censored import censored_mean
-from stochklaus._model.seeds import fingerprint, run_stream
+from stochklaus._tools.seeds import fingerprint, run_stream
 
 MODEL = sk.Klausmeier(2.0, 0.25)
 COARSE = sk.Grid(512)

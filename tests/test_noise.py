@@ -9,7 +9,7 @@ import stochklaus as sk
 from stochklaus import _core
 from stochklaus._dynamics.noise import fourier_amplitudes, stencil_taps
 from stochklaus._kernel.fft_plan import Plan
-from stochklaus._model.seeds import generator_state
+from stochklaus._tools.seeds import generator_state
 
 STATE = generator_state(np.random.SeedSequence(1))
 

@@ -214,8 +214,11 @@ def test_own_arrays_settings_and_single_precision():
         (lambda: sk.simulate(MODEL, START, 1, increments=np.zeros((5, 250))), r"\(50, 250\)"),
         (lambda: sk.simulate(MODEL, (START.u, START.v), 1), "make_state"),
         (lambda: sk.wave_number_density(MODEL, {"u": 1, "v": 2}, 1, runs=1), "make_state"),
-        (lambda: sk.make_state(sk.Grid(), u=1, v=np.ones(5)), "v must be one number or n=4096"),
-        (lambda: sk.make_state(sk.Grid(), u=1), "needs the fields u and v"),
+        (
+            lambda: sk.make_state(sk.Grid(), u=1, v=np.ones(5)),
+            r"v must be one number or .*\(4096,\)",
+        ),
+        (lambda: sk.simulate(MODEL, sk.make_state(sk.Grid(), u=1), 1), "with u and v"),
         (lambda: sk.simulate(MODEL, START, 1, grid=sk.Grid()), "the L of start, 25"),
         (lambda: sk.simulate(MODEL, START, 1, t_start=5), "after t_start=5"),
     ],

@@ -14,7 +14,7 @@ import xarray as xr
 import stochklaus as sk
 from stochklaus._dynamics import stream
 from stochklaus._files import journal
-from stochklaus._model.progress import Bar
+from stochklaus._tools.progress import Bar
 
 MODEL = sk.Klausmeier(2.0, 0.2)
 START = sk.uniform_state(MODEL, grid=sk.Grid(250, 25.0))

@@ -7,28 +7,37 @@ from scipy.ndimage import median_filter
 from stochklaus._classifiers.fields import Fields
 from stochklaus._classifiers.pulses import Counter, pulse_number
 from stochklaus._classifiers.wave_numbers import (
-    WINDOW,
     check_window,
     local,
     predominant,
     predominant_wave_number,
 )
-from stochklaus._model import checks
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import describe, model_from
-from stochklaus._model.problems import warn
+from stochklaus._model.klausmeier import Klausmeier
+from stochklaus._model.records import biomass_in, describe, labelled, model_from
 from stochklaus._model.states import half_length
+from stochklaus._tools import checks
+from stochklaus._tools.problems import warn
+
+
+def biomass_of(run: xr.Dataset) -> xr.DataArray:
+    """Return the field that is classified."""
+    if (name := biomass_in(run)) is None:
+        raise ValueError(
+            f"run must hold the biomass v, got {list(run.data_vars)}: pass that field alone"
+        )
+    return run[name]
 
 
 def warn_if_miscounted(run: xr.Dataset, counter: Counter) -> None:
     """Warn if the default scales do not suit the first pattern of a run at other m or d."""
     model = model_from(run.attrs)
-    if counter.chosen or model is None or (model.m, model.d) == (0.45, 500.0):
+    if counter.chosen or model is None or (isinstance(model, Klausmeier) and model.is_the_papers):
         return
-    if set(run["v"].dims) - {"t"} != {"x"} or not run["v"].size:
+    biomass = biomass_of(run)
+    if set(biomass.dims) - {"t"} != {"x"} or not biomass.size:
         return
     for index in (0, -1):
-        v = run["v"].isel(t=index, missing_dims="ignore").values
+        v = biomass.isel(t=index, missing_dims="ignore").values
         if np.ptp(v) > 0.5 * v.max() > 1e-3 and (k := predominant(v)):
             if complaint := counter.complaint(v, half_length("run", run), k, exact=False):
                 warn(complaint)
@@ -41,7 +50,7 @@ def classify(
     median: int = 1,
     width: float | None = None,
     prominence: float | None = None,
-    window: float = WINDOW,
+    window: float | None = None,
     L: float | None = None,
     periodic: bool = True,
 ) -> xr.Dataset:
@@ -70,21 +79,21 @@ def classify(
         wave number, in the units of x. Where there is no pattern, the wave
         numbers are 0 and the wavelengths NaN.
     """
-    if isinstance(run, xr.Dataset) and "v" not in run:
-        raise ValueError(f"run must hold the biomass v, got {list(run.data_vars)}")
-    v = run["v"] if isinstance(run, xr.Dataset) else xr.DataArray(run)
+    v = biomass_of(run) if isinstance(run, xr.Dataset) else xr.DataArray(run)
     if not isinstance(run, xr.Dataset | xr.DataArray) and v.ndim in (1, 2):
         v = xr.DataArray(v.values, dims=("t", "x")[-v.ndim :])
     fields = Fields.of(v, L)
-    window = check_window(window, fields.n, fields.L)
+    window = check_window(fields.scales.window if window is None else window, fields.n, fields.L)
     median = checks.whole("median", median)
     if median % 2 == 0 or (median > 1 and "t" not in v.dims):
         raise ValueError(f"median must be an odd number of frames of a run over t, got {median}")
 
-    counter = Counter.of(width, prominence)
+    counter = Counter.of(width, prominence, lambda: fields.scales)
     if isinstance(run, xr.Dataset) and "x" in run.coords:
         warn_if_miscounted(run, counter)
-    pulses = pulse_number(v, width=width, prominence=prominence, L=L, periodic=periodic)
+    pulses = pulse_number(
+        v, width=counter.width, prominence=counter.prominence, L=L, periodic=periodic
+    )
     if median > 1:
         size = [median if dim == "t" else 1 for dim in pulses.dims]
         pulses = pulses.copy(data=median_filter(pulses.values, size, mode="nearest"))

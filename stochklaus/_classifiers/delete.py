@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import correlate1d
 
-from stochklaus._classifiers.classify import warn_if_miscounted
+from stochklaus._classifiers.classify import biomass_of, warn_if_miscounted
+from stochklaus._classifiers.fields import Fields
 from stochklaus._classifiers.pulses import Counter, smoothing_weights
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.states import unpack_state
+from stochklaus._model.states import fields_in, grid_of, unpack_state
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
 
 
 def _troughs(v: Floats, L: float, counter: Counter) -> list[int]:
@@ -33,7 +34,7 @@ def delete_pulse(
     width: float | None = None,
     prominence: float | None = None,
 ) -> xr.Dataset:
-    """Set u and v to zero over one pulse: from the first trough at or after x to the next.
+    """Set the fields to zero over one pulse: from the first trough at or after x to the next.
 
     For `periodic_pattern` and x=0 that is the interval [0, 2L/k].
 
@@ -50,13 +51,15 @@ def delete_pulse(
     xarray.Dataset
         A new state.
     """
-    u, v, grid = unpack_state("state", state)
+    names, grid = fields_in("state", state), grid_of("state", state)
+    values, biomass = unpack_state("state", state, names), biomass_of(state)
+    v = values[names.index(str(biomass.name))]
     origin = float(state["x"][0])
     if not origin <= checks.finite("x", x) <= origin + 2 * grid.L:
         raise ValueError(f"x must lie in [{origin:g}, {origin + 2 * grid.L:g}], got {x:g}")
     # The grid point of a trough at x may lie just before it.
     first = int(np.floor((x - origin) / grid.h + 1e-9))
-    counter = Counter.of(width, prominence)
+    counter = Counter.of(width, prominence, lambda: Fields.of(biomass, None).scales)
     warn_if_miscounted(state, counter)
     ahead = sorted((trough - first) % grid.n for trough in _troughs(v, grid.L, counter))
     if not ahead:
@@ -64,5 +67,7 @@ def delete_pulse(
     end = ahead[1] if len(ahead) > 1 else ahead[0] + grid.n
     kept = np.ones(grid.n)
     kept[(first + np.arange(ahead[0], end + 1)) % grid.n] = 0
-    result = state.assign(u=state["u"].copy(data=u * kept), v=state["v"].copy(data=v * kept))
+    result = state.assign(
+        {name: state[name].copy(data=one * kept) for name, one in zip(names, values, strict=True)}
+    )
     return result.assign_attrs(pulse_deleted_at=float(x), **counter.attrs)

@@ -1,19 +1,23 @@
 """What the classifiers accept: a DataArray over x, or a plain array with x last."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.labels import LONG_NAMES
-from stochklaus._model.parameters import DEFAULT_GRID
+from stochklaus._model.description import Floors, Scales
+from stochklaus._model.grid import DEFAULT_GRID
+from stochklaus._model.klausmeier import PAPER_SCALES
+from stochklaus._model.records import model_from
 from stochklaus._model.states import half_length
-from stochklaus._model.visible import Floors
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.labels import LONG_NAMES
 
 Integers = NDArray[np.int64]
 _BLOCK_POINTS = 2**20
@@ -26,6 +30,7 @@ class Fields:
     data: xr.DataArray | Floats
     L: float
     floors: Floors
+    model: str | None  # as JSON, if the fields are those of a Model
 
     @classmethod
     def of(cls, v: xr.DataArray | ArrayLike, L: float | None) -> "Fields":
@@ -47,7 +52,23 @@ class Fields:
             data = checks.finite_array("v", v)
         if data.ndim == 0 or data.shape[-1] < 4:
             raise ValueError(f"v must have 4 points or more along x, got shape {data.shape}")
-        return cls(data, L or DEFAULT_GRID.L, Floors.recorded_in(getattr(v, "attrs", {})))
+        attrs = getattr(v, "attrs", {})
+        model = attrs.get("model") if str(attrs.get("model")).startswith('{"equations"') else None
+        return cls(data, L or DEFAULT_GRID.L, Floors.recorded_in(attrs), model)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The paper's scales, or a Model's, or else those of the last of its fields."""
+        if self.model is None:
+            return PAPER_SCALES
+        from stochklaus._patterns.scales import scales_for, scales_of
+
+        if (model := model_from(json.loads(self.model))) and (scales := scales_of(model)):
+            return scales
+        last = np.asarray(self.data[(-1,) * (self.data.ndim - 1)])
+        k = 1 + np.abs(np.fft.rfft(last)[1:]).argmax()
+        found = scales_for(last, 2 * self.L / k)
+        return found._replace(prominence=max(found.prominence, 1e-3 * np.abs(last).max(), 1e-300))
 
     @property
     def n(self) -> int:

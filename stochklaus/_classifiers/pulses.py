@@ -1,5 +1,6 @@
 """The pulse number."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from stochklaus._classifiers.fields import Fields, Integers
 from stochklaus._kernel import core
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
+from stochklaus._model.description import Description, Scales
+from stochklaus._patterns.scales import pulse_width, required_scales
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
 
-WIDTH = 7.8125
-PROMINENCE = 0.3
 _SHARES = (0.04, 0.1, 0.25, 0.5)  # of a pulse's height; the later ones pass over a dip in its top
 
 
@@ -33,11 +34,15 @@ class Counter(NamedTuple):
     chosen: bool
 
     @classmethod
-    def of(cls, width: float | None, prominence: float | None) -> "Counter":
-        """Check the arguments. None takes the paper's value."""
+    def of(
+        cls, width: float | None, prominence: float | None, scales: Callable[[], Scales]
+    ) -> "Counter":
+        """Check the arguments. None takes the value from `scales`."""
         return cls(
-            WIDTH if width is None else checks.not_negative("width", width),
-            PROMINENCE if prominence is None else checks.positive("prominence", prominence),
+            scales().width if width is None else checks.not_negative("width", width),
+            scales().prominence
+            if prominence is None
+            else checks.positive("prominence", prominence),
             width is not None or prominence is not None,
         )
 
@@ -59,12 +64,12 @@ class Counter(NamedTuple):
         Unless `exact`, k is only about the number of pulses.
         """
         height, wavelength = float(np.ptp(v)), 2 * L / k
-        across = float((v > v.min() + height / 2).mean()) * wavelength
+        across = pulse_width(v, wavelength)
         if exact and (found := self.pulses(v, L)) != k:
             fault = f"it counts as {found} pulses"
         elif self.chosen:
             return None
-        elif across > 2 * self.width:
+        elif across > 2 * self.width + 2 * L / v.size:
             fault = f"its pulses are {across:.3g} wide, so bumps on them can count as pulses"
         elif self.width > wavelength:
             fault = f"its pulses are only {wavelength:.3g} apart, so smoothing hides them"
@@ -83,6 +88,11 @@ class Counter(NamedTuple):
             f"width={self.width:g} and prominence={self.prominence:g} do not suit the pattern "
             f"with k={k}: {fault}; {advice}"
         )
+
+
+def counter_for(model: Description, width: float | None, prominence: float | None) -> Counter:
+    """Return the counter for a model's patterns."""
+    return Counter.of(width, prominence, lambda: required_scales(model, "width", "prominence"))
 
 
 def _count_on_line(row: Floats, weights: Floats, prominence: float) -> int:
@@ -116,7 +126,8 @@ def pulse_number(
         In the units of x. The default is the paper's 7.8125, about a pulse's width.
     prominence : float, optional
         The least prominence of a pulse, in the units of v. The default is the
-        paper's 0.3, about 4% of a pulse's height.
+        paper's 0.3, about 4% of a pulse's height. For the run or state of a `Model`,
+        both defaults are in that proportion to its pattern at the Turing wavelength.
     L : float, optional
         Half the domain's length, n h / 2. It is taken from the coordinate x if
         there is one, and is 250 otherwise.
@@ -130,7 +141,7 @@ def pulse_number(
         Over the leading dimensions.
     """
     fields = Fields.of(v, L)
-    counter = Counter.of(width, prominence)
+    counter = Counter.of(width, prominence, lambda: fields.scales)
     weights = smoothing_weights(counter.width, fields.n, fields.L)
     periodic = checks.flag("periodic", periodic)
 

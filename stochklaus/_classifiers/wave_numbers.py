@@ -9,12 +9,11 @@ from scipy import fft
 
 from stochklaus._classifiers.fields import Fields, Integers
 from stochklaus._classifiers.windowed import strongest_modes
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.labels import LONG_NAMES
-from stochklaus._model.visible import Floors
+from stochklaus._model.description import Floors
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.labels import LONG_NAMES
 
-WINDOW = 50.0
 _ANY_DATA = Floors()
 
 
@@ -85,7 +84,7 @@ def predominant_wave_number(
 def local_wave_number(
     v: xr.DataArray | ArrayLike,
     *,
-    window: float = WINDOW,
+    window: float | None = None,
     L: float | None = None,
     periodic: bool = True,
 ) -> Any:
@@ -97,8 +96,9 @@ def local_wave_number(
     ----------
     v : xarray.DataArray or array_like
         With any leading dimensions; x is the last of a plain array.
-    window : float
-        In the units of x.
+    window : float, optional
+        In the units of x. The default is the paper's 50 or, for the run of a `Model`,
+        3.4 of its Turing wavelengths.
     L : float, optional
         As in `pulse_number`.
     periodic : bool
@@ -111,7 +111,7 @@ def local_wave_number(
         Whole numbers, of the shape of v.
     """
     fields = Fields.of(v, L)
-    window = check_window(window, fields.n, fields.L)
+    window = check_window(fields.scales.window if window is None else window, fields.n, fields.L)
     periodic = checks.flag("periodic", periodic)
 
     def measure(rows: Floats) -> Integers:
@@ -124,7 +124,7 @@ def local_wave_number(
 def wave_number_histogram(
     v: xr.DataArray | ArrayLike,
     *,
-    window: float = WINDOW,
+    window: float | None = None,
     L: float | None = None,
     periodic: bool = True,
 ) -> xr.DataArray:

@@ -15,7 +15,7 @@ from scipy import fft
 from scipy.special import erfc, factorial
 
 from stochklaus._classifiers.fields import Integers
-from stochklaus._model.checks import Floats
+from stochklaus._tools.checks import Floats
 
 Complex = NDArray[np.complex128]
 

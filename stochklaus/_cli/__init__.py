@@ -1,6 +1,7 @@
 """The command line. A command parses, calls the library and prints."""
 
 import os
+import re
 import signal
 import sys
 import threading
@@ -13,7 +14,9 @@ from stochklaus._cli.parser import build_parser
 
 
 def _one_line(message: object) -> str:
-    return " ".join(str(message).split())
+    """Join the lines, but for those that point at a term in the equations."""
+    first, *rest = re.split(r"(?=\n    .*\n +\^+$)", str(message), maxsplit=1)
+    return " ".join(first.split()) + "".join(rest)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -10,8 +10,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from stochklaus import models
 from stochklaus._files.journal import journal_path
-from stochklaus._model.parameters import MODEL_FIELDS, Grid, Klausmeier, Scheme, fast_settings
+from stochklaus._model.description import Description
+from stochklaus._model.grid import Grid
+from stochklaus._model.klausmeier import PARAMETERS, Klausmeier, fast_settings
+from stochklaus._model.model import Model
+from stochklaus._model.scheme import Scheme
 
 DEFAULT_A = 2.0
 
@@ -21,17 +26,47 @@ def given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
-def model_and_sweep(args: Namespace) -> tuple[Klausmeier, dict[str, list[float]]]:
-    """Return the model, and the flags that have several values."""
-    flags = given(args, *MODEL_FIELDS)
+def _chosen_model(name: str | None) -> Description:
+    if name in (None, "klausmeier"):
+        return Klausmeier(DEFAULT_A)
+    if (known := str(name).replace("-", "_")) in models.__all__:
+        return getattr(models, known)()
+    if not Path(str(name)).expanduser().is_file():
+        raise ValueError(
+            f"--model must be a TOML file or one of {', '.join(models.__all__)}, got {name!r}"
+        )
+    return Model.from_file(str(name))
+
+
+def parameters(args: Namespace) -> dict[str, list[float]]:
+    """Return the values that flags give to the model's parameters."""
+    flags = given(args, *PARAMETERS, "xi")
     lists = {name: value if isinstance(value, list) else [value] for name, value in flags.items()}
-    model = Klausmeier(**{"a": DEFAULT_A} | {name: value[0] for name, value in lists.items()})
-    return model, {name: value for name, value in lists.items() if len(value) > 1}
+    for name, values in args.set or ():
+        if name in lists:
+            raise ValueError(f"{name} is set twice")
+        lists[name] = values
+    return lists
 
 
-def numerics(args: Namespace) -> dict[str, Any]:
-    """Return the grid and the scheme. Flags that are set win over --fast."""
-    base: dict[str, Any] = {"grid": Grid(), "scheme": Scheme()}
+def model_and_sweep(args: Namespace) -> tuple[Description, dict[str, list[float]]]:
+    """Return the model, and the parameters that have several values."""
+    lists, model = parameters(args), _chosen_model(args.model)
+    sweep = {name: value for name, value in lists.items() if len(value) > 1}
+    model.replace(**{name: value[0] for name, value in lists.items()})  # which checks them all
+    # A swept value must not set the scales, or the sweep could not be extended.
+    return model.replace(**{name: lists[name][0] for name in lists if name not in sweep}), sweep
+
+
+def numerics(args: Namespace, model: Description) -> dict[str, Any]:
+    """Return the grid and the scheme. Flags that are set win over --fast, and over the model's."""
+    base = model.settings
+    if args.L is not None and isinstance(model, Model):  # keep its spacing
+        base["grid"] = Grid(max(round(base["grid"].n * args.L / base["grid"].L), 16), args.L)
+    if (args.fast or args.faster) and isinstance(model, Model):
+        raise ValueError(
+            "--fast and --faster are calibrated for Klausmeier: set --n and --dt, and use --check"
+        )
     if args.fast or args.faster:
         base = fast_settings(**given(args, "L"), faster=args.faster)
     scheme = given(args, "dt", "sampler", "normalize_noise", "uptake")

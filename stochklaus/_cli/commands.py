@@ -17,7 +17,7 @@ from stochklaus._cli import arguments, reports
 from stochklaus._cli.arguments import given
 from stochklaus._files import companions
 from stochklaus._files.settings import save_new
-from stochklaus._model.limits import usable_cores
+from stochklaus._tools.limits import usable_cores
 from stochklaus._version import FORMAT_VERSION
 
 _RECORD_FLAGS = ("time_unit", "scale", "mean", "values", "fill", "day_first", "where")
@@ -76,7 +76,7 @@ def _experiment(
     args: Namespace, function: Callable[..., xr.Dataset], *flags: str, runs: int = 50
 ) -> None:
     model, sweep = arguments.model_and_sweep(args)
-    options = {"runs": runs} | given(args, "runs", *flags) | arguments.numerics(args)
+    options = {"runs": runs} | given(args, "runs", *flags) | arguments.numerics(args, model)
     with arguments.machines(args) as where:
         options |= {"sweep": sweep, "rng": args.seed} | where | arguments.output(args)
         result = function(model, **options)
@@ -115,8 +115,6 @@ def _rainfall(
 ) -> sk.Rainfall:
     from stochklaus._readers.rainfall import RainfallReader, are_years
 
-    if args.a is not None:
-        raise ValueError("--a and --rainfall both set the rainfall: give one of them")
     rain, note = RainfallReader(columns, **given(args, *_RECORD_FLAGS)).read(args.rainfall)
     print(f"Read {note}", flush=True)
     if are_years(rain.t) and t_end <= rain.t[0]:
@@ -129,40 +127,42 @@ def _rainfall(
 
 def simulate(args: Namespace) -> None:
     """Run `stochklaus simulate`."""
-    from stochklaus._experiments.starts import PERTURBATION
+    from stochklaus._experiments.starts import PERTURBATION, vegetated_uniform
     from stochklaus._files.settings import seed_in_use
-    from stochklaus._model.parameters import initial_model
 
-    model, _ = arguments.model_and_sweep(args)
+    model, sweep = arguments.model_and_sweep(args)
+    for name in sweep:
+        raise ValueError(f"simulate takes one value of {name}")
     t_start = args.t_start or 0.0
     t_end = t_start + 500 if args.t_end is None else args.t_end
     columns, of_record = args.columns or {}, {}
     if args.rainfall is not None:
         both = args.start is not None
         of_record = {key: name for key, name in columns.items() if key in _RECORD_ROLES or not both}
-        model = replace(model, a=_rainfall(args, of_record, t_start, t_end))
+        if model.control in arguments.parameters(args):
+            raise ValueError(f"--rainfall sets {model.control} too: give one of them")
+        model = model.replace(**{model.control: _rainfall(args, of_record, t_start, t_end)})
     else:
         for name in given(args, *_RECORD_FLAGS, *["columns"] * (args.start is None)):
             raise ValueError(f"--{name.replace('_', '-')} applies only with a file to read")
-    numerics: dict[str, Any] = arguments.numerics(args)
+    numerics: dict[str, Any] = arguments.numerics(args, model)
     grid = numerics.pop("grid")
     output = arguments.output(args)
     # The uniform start is drawn from the seed too, so a resumed run needs it first.
     seed = seed_in_use(**output) if args.seed is None else args.seed
     if args.start is not None:
         own = {key: name for key, name in columns.items() if key not in of_record}
-        start = sk.read_state(args.start, L=args.L, columns=own)
+        start = sk.read_state(args.start, L=args.L, columns=own, fields=model.fields)
         _say_source(start)
         if args.n is not None or args.fast or args.faster:
             coarse = sk.fast_settings(start.attrs["L"], faster=args.faster)["grid"]
             start = sk.resample(start, args.n or coarse.n)
     elif args.k is not None:
-        start = sk.periodic_pattern(initial_model(model, t_start), args.k, grid=grid)
+        start = sk.periodic_pattern(model.at_start(t_start), args.k, grid=grid)
     else:
         size = PERTURBATION if args.perturbation is None else args.perturbation
-        start = sk.uniform_state(
-            initial_model(model, t_start), grid=grid, perturbation=size, rng=seed
-        )
+        vegetated_uniform(model, t_start)
+        start = sk.uniform_state(model.at_start(t_start), grid=grid, perturbation=size, rng=seed)
     options = given(args, "save_every", "t_start") | numerics | output
     run = sk.simulate(model, start, t_end, rng=seed, progress=args.progress, **options)
     shown = run if args.csv else run.isel(t=[0, -1])
@@ -172,9 +172,12 @@ def simulate(args: Namespace) -> None:
 
 def balloon(args: Namespace) -> None:
     """Run `stochklaus balloon`."""
-    model, _ = arguments.model_and_sweep(args)
-    grid = sk.Grid(**given(args, "L"))
-    result = save_new(lambda: sk.busse_balloon(model, args.a, grid=grid), **arguments.output(args))
+    model, sweep = arguments.model_and_sweep(args)
+    for name in set(sweep) - {model.control}:
+        raise ValueError(f"balloon takes one value of {name}")
+    grid = replace(model.settings["grid"], **given(args, "L"))
+    values = arguments.parameters(args).get(model.control)
+    result = save_new(lambda: sk.busse_balloon(model, values, grid=grid), **arguments.output(args))
     _finish(args, result, result)
 
 

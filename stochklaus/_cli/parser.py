@@ -61,6 +61,29 @@ def pairs(text: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in found}
 
 
+def assignment(text: str) -> tuple[str, list[float]]:
+    """Parse NAME=VALUES."""
+    name, sign, numbers = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, such as R=1.1, got {text!r}")
+    return name.strip(), values(numbers)
+
+
+def _other_models(group: Any) -> None:
+    _add(
+        group,
+        str,
+        model="rietkerk, zelnik, mussels, gray_scott or a TOML file (default: Klausmeier)",
+    )
+    group.add_argument(
+        "--set",
+        type=assignment,
+        action="append",
+        metavar="NAME=VALUE",
+        help="set any parameter; repeat it for more. In an experiment, a list or a range sweeps",
+    )
+
+
 def _add(group: Any, kind: Any, **flags: str) -> None:
     for name, text in flags.items():
         option = "--" + name.replace("_", "-")
@@ -92,6 +115,7 @@ def _dynamics(parser: _Parser, kind: Any, with_check: bool = True) -> None:
     model = parser.add_argument_group("model")
     _add(model, kind, a="rainfall (2)", sigma="noise strength (0)", m="mortality (0.45)")
     _add(model, kind, d="water diffusion (500)", xi="correlation length (0.1)", slope="slope (0)")
+    _other_models(model)
     numerics = parser.add_argument_group("numerics")
     _add(numerics, int, n="grid points (4096)", seed="the seed (default: drawn, and recorded)")
     _add(numerics, float, L="half the domain's length (250)", dt="time step (0.02)")
@@ -148,7 +172,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(start, float, perturbation="relative noise on the uniform start (0.01)")
     _add(start, str, start="start on the state in this file; --n resamples it")
     files = one.add_argument_group("your own files")
-    _add(files, str, rainfall="a record of rainfall, in place of --a")
+    _add(files, str, rainfall="a record of rainfall, in place of --a or a model's control")
     _add(files, pairs, columns="the files' own names, as in t=DATE,a=PRCP or x=pos,u=W,v=B")
     _add(files, float, time_unit="days in one unit of model time; dates need it")
     _add(files, float, scale="a factor on the rain", mean="or the mean that it is scaled to")
@@ -179,6 +203,7 @@ def build_parser() -> argparse.ArgumentParser:
     one.epilog = _RANGES
     _add(one, values, a="rainfall (default: the whole balloon)")
     _add(one, float, m="mortality (0.45)", d="water diffusion (500)", slope="slope (0)")
+    _other_models(one)
     _add(one, float, L="k counts the wavelengths in 2L (250)")
     _output(one)
 

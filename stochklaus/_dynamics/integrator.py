@@ -1,88 +1,46 @@
 """The core's stepper, driven in chunks short enough to be interrupted and watched."""
 
+import math
 from collections.abc import Callable
-from fractions import Fraction
-from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from stochklaus._dynamics.engine import BIASED_STIFFNESS, Engine, Interpreter
 from stochklaus._dynamics.forcing import Forcing
-from stochklaus._dynamics.noise import increment_variance, make_noise
+from stochklaus._dynamics.fused import Fused, has_fused_kernel
+from stochklaus._dynamics.noise import Source, chosen_taps, stream_of
 from stochklaus._kernel import core
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import Grid, Klausmeier, Scheme, water_diffusion
-from stochklaus._model.problems import BlowUpError, Doubt
-from stochklaus._model.rounding import tidy
-from stochklaus._model.seeds import generator_state
+from stochklaus._model.description import Description
+from stochklaus._model.grid import Grid
+from stochklaus._model.resolution import warn_if_too_coarse
+from stochklaus._model.scheme import Scheme
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.problems import BlowUpError, Doubt
+from stochklaus._tools.seeds import generator_state
 
 GENERATOR_WORDS = 32
 _CHUNK_POINTS = 2**24  # grid points times steps: some hundredths of a second
-
-# The explicit uptake is unstable near dt mean(v²) = 2, and biases exit times from
-# about 1 on. That level is followed as a running average, so that noise cannot trip it.
-_BIASED_STIFFNESS = 1.0
 _STIFFNESS_MEMORY = 0.75
-_BIASED_MORTALITY = 0.03  # dt m: the bias that is left when the uptake is stable
-_BIASED_CENTRED_MORTALITY = 0.16
-_BIASED_CENTRED_NOISE = 0.05  # the variance of sigma ΔW
-_CENTRED_GROWTH = 0.2  # in units of m; fitted to the four cells of docs/accuracy.md
 
 
-@lru_cache(maxsize=16)
-def _as_ratio(dt: float) -> tuple[float, float]:
-    ratio = Fraction(dt).limit_denominator(10**6)
-    return (ratio.numerator, ratio.denominator) if float(ratio) == dt else (dt, 1)
+def check_scheme(model: Description, grid: Grid, scheme: Scheme, vegetated: bool = True) -> None:
+    """Refuse a scheme that cannot run this model on this grid, and warn of a poor one."""
+    checks.instance("grid", grid, Grid)
+    checks.instance("scheme", scheme, Scheme)
+    if scheme.uptake == "centred" and not has_fused_kernel(model, grid):
+        raise ValueError(
+            "uptake='centred' (--faster) is only for Klausmeier on a line, without maps: take "
+            "another uptake, and find a coarse setting with convergence (--check)"
+        )
+    chosen_taps(model.xi, grid, scheme)
+    warn_if_too_coarse(model, grid, vegetated=vegetated)
 
 
-def step_times(steps: ArrayLike, dt: float, t_start: float = 0.0) -> Floats:
-    """Return t_start + steps * dt, rounded so that 150 steps of 0.02 are exactly 3."""
-    numerator, denominator = _as_ratio(dt)
-    origin = tidy(t_start * denominator)
-    return (origin + np.asarray(steps, dtype=np.float64) * numerator) / denominator
-
-
-def frame_steps(t_end: float, save_every: float | None, dt: float, t_start: float = 0.0) -> range:
-    """Return the steps of all frames but the last, whose step is the range's stop."""
-    if not t_start:
-        total = checks.steps_in("t_end", checks.positive("t_end", t_end), dt)
-    elif (span := checks.finite("t_end", t_end) - t_start) > 0:
-        total = checks.steps_in("t_end - t_start", float(f"{span:.10g}"), dt)
-    else:
-        raise ValueError(f"t_end is a time, and must be after t_start={t_start:g}, got {t_end:g}")
-    if save_every is None or (every := checks.positive("save_every", save_every)) >= total * dt:
-        return range(0, total, total)
-    return range(0, total, checks.steps_in("save_every", every, dt))
-
-
-def frame_times(frames: range, dt: float, t_start: float = 0.0) -> Floats:
-    """Return the times of all frames, the last included."""
-    steps = np.append(np.arange(0, frames.stop, frames.step), frames.stop)
-    return step_times(steps, dt, t_start)
-
-
-def _stepper(model: Klausmeier, grid: Grid, scheme: Scheme, noise: core.Noise) -> core.Stepper:
-    terms = {"h": grid.h, "dt": scheme.dt, "m": model.m, "slope": model.slope, "sigma": model.sigma}
-    d = water_diffusion(model, grid.h)
-    if scheme.uptake in ("explicit", "stabilized"):
-        return core.ExplicitStepper(noise, d=d, **terms)
-    centred = scheme.uptake == "centred"
-    return core.ImplicitStepper(
-        noise,
-        d=d,
-        variance=increment_variance(model.xi, grid, scheme),
-        centred=centred,
-        growth=min(_CENTRED_GROWTH * model.m, 1 / scheme.dt),
-        **terms,
-    )
-
-
-def _is_too_long(model: Klausmeier, grid: Grid, scheme: Scheme) -> bool:
-    if scheme.uptake != "centred":
-        return scheme.dt * model.m > _BIASED_MORTALITY
-    noise = model.sigma**2 * increment_variance(model.xi, grid, scheme)
-    return scheme.dt * model.m > _BIASED_CENTRED_MORTALITY or noise > _BIASED_CENTRED_NOISE
+def noise_count(model: Description) -> int:
+    """Return the number of noises that a run's increments and saved generators are for."""
+    return max(len(model.system.noise), 1)
 
 
 def _never_stop() -> None:
@@ -90,116 +48,133 @@ def _never_stop() -> None:
 
 
 class Integrator:
-    """One trajectory. `source` is a random stream, or the increments themselves.
-
-    `poll` is called between chunks, and may raise to end the run.
-    """
+    """One trajectory. `poll` is called between chunks, and may raise to end the run."""
 
     def __init__(
         self,
-        model: Klausmeier,
+        model: Description,
         grid: Grid,
         scheme: Scheme,
-        source: np.random.SeedSequence | Floats,
+        source: Source,
         poll: Callable[[], None] = _never_stop,
         t_start: float = 0.0,
     ) -> None:
-        if isinstance(source, np.ndarray):
-            self.noise: core.Noise = core.SuppliedNoise(source)
-        elif model.sigma:
-            self.noise = make_noise(model.xi, grid, scheme, source)
-        else:
-            self.noise = core.Noise(grid.n)
-        self._forcing = Forcing(model, scheme, t_start)
-        self._t_start = t_start
-        self._stepper = _stepper(model, grid, scheme, self.noise)
-        self.n = grid.n
+        kind = Fused if has_fused_kernel(model, grid) else Interpreter
+        self._engine: Engine = kind(model, grid, scheme, source)
+        self._stepper = self._engine.stepper
+        self._forcing = Forcing(model, scheme, t_start, self._engine.forcing, self._engine.decay)
+        self._t_start, self._biomass = t_start, model.biomass_index
+        self._keeps_sign, self._uptake = model.keeps_sign(), scheme.uptake
+        self.shape = (len(model.fields), *grid.shape)
+        self.noises = noise_count(model)
         self.dt = scheme.dt
         self.poll = poll
-        self._explicit = scheme.uptake in ("explicit", "stabilized")
-        self.doubts = self._known_doubts = int(Doubt.LARGE_STEP) * _is_too_long(model, grid, scheme)
-        self._chunk = max(_CHUNK_POINTS // grid.n, 1)
-        self._stiffness = self._calm_square = 0.0
+        self.doubts = self._known_doubts = int(Doubt.LARGE_STEP) * self._engine.is_too_long
+        self._chunk = max(2 * _CHUNK_POINTS // math.prod(self.shape), 1)
+        self._stiffness = self._calm_stiffness = 0.0
+        self._watched = 0
 
     @property
     def step(self) -> int:
         """The number of steps taken."""
         return self._stepper.step
 
+    @property
+    def _t(self) -> float:
+        return self._t_start + self.step * self.dt
+
     def reseed(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> None:
         """Make ready for another run, which is quicker than making another integrator."""
-        self.noise.restore(0, generator_state(stream))
+        for place, noise in self._engine.noises.items():
+            noise.restore(0, generator_state(stream_of(stream, place)))
         self.doubts, self.poll = self._known_doubts, poll
 
-    def load(self, u: Floats, v: Floats, step: int = 0) -> None:
-        """Set the state, and leave the noise where it is."""
-        self._stepper.load(np.array([u, v]), step)
+    def load(self, state: Floats, step: int = 0, *, judge: bool = True) -> None:
+        """Set the state, and leave the noise where it is. Unless `judge`, it is like the last."""
+        rows = state.reshape(len(state), -1)
+        self._stepper.load(rows, step)
         self._next_spell()
-        self._calm_square = self._stepper.mean_square(1)
-        self._stiffness = self._effective_dt * self._calm_square
+        if judge:
+            fresh = self._engine.stiffness(self._spell.damping, self._t, True)
+            self._stiffness = self._calm_stiffness = fresh or 0.0
+            kept = np.array(self._keeps_sign) & (rows.min(axis=1) >= 0).all()
+            self._watched = int(kept @ 2 ** np.arange(kept.size))
 
     def _next_spell(self) -> None:
         self._spell = self._forcing.from_step(self.step)
-        self._stepper.force(self._spell.rain[:, None], np.array([self._spell.damping, 0.0]))
-        self._effective_dt = self._explicit * self.dt / (1 + self.dt * self._spell.damping)
+        self._stepper.force(self._spell.forcing, self._spell.damping)
 
-    def store(self, u: Floats, v: Floats) -> None:
-        """Copy the state into u and v."""
-        u[:], v[:] = self.state()
+    def state(self, out: Floats | None = None) -> Floats:
+        """Return a copy of the fields, in `out` if that is given."""
+        out = np.empty(self.shape) if out is None else out
+        self._stepper.store(out.reshape(len(out), -1))
+        return out
 
-    def state(self) -> tuple[Floats, Floats]:
-        """Return copies of u and v."""
-        state = np.empty((2, self.n))
-        self._stepper.store(state)
-        return state[0], state[1]
+    def biomass(self) -> Floats:
+        """Return a copy of the biomass."""
+        return self.state()[self._biomass]
 
     def generators(self) -> NDArray[np.uint64]:
-        """Return what `noise.restore` needs to go on from this step."""
-        words = np.empty(GENERATOR_WORDS, dtype=np.uint64)
-        self.noise.save(self.step, words)
+        """Return what `restore` needs to go on from this step."""
+        words = np.zeros((self.noises, GENERATOR_WORDS), dtype=np.uint64)
+        for place, noise in self._engine.noises.items():
+            noise.save(self.step, words[place])
         return words
 
+    def restore(self, generators: NDArray[np.uint64]) -> None:
+        """Put the noise where it was at this step."""
+        for place, noise in self._engine.noises.items():
+            noise.restore(self.step, generators[place].copy())
+
+    def _blow_up(self) -> BlowUpError:
+        smaller = self.dt / 2
+        while smaller / self.dt * self._calm_stiffness > 0.5 and smaller > 1e-9:
+            smaller /= 2
+        other = " or, for strong noise or stiff losses, uptake='implicit' (--uptake implicit)"
+        if self._uptake == "implicit" or len(self.shape) > 2:
+            other = ", and see that the equations stay finite"
+        return BlowUpError(
+            f"the run blew up at t={self._t:.10g} with dt={self.dt:g}: try dt={smaller:g}{other}"
+        )
+
     def _inspect(self) -> None:
-        square = self._stepper.mean_square(1)
-        if self._stepper.blew_up or not square < 1e100:
-            smaller = self.dt / 2
-            while smaller * self._calm_square > 0.5 and smaller > 1e-9:
-                smaller /= 2
-            raise BlowUpError(
-                f"the run blew up at t={self._t_start + self.step * self.dt:.10g} "
-                f"with dt={self.dt:g}: try dt={smaller:g} or, for strong noise, "
-                "uptake='implicit' (--uptake implicit), which cannot blow up"
-            )
-        now = self._effective_dt * square
-        self._stiffness = _STIFFNESS_MEMORY * self._stiffness + (1 - _STIFFNESS_MEMORY) * now
-        if self._stiffness > _BIASED_STIFFNESS:
+        if self._stepper.blew_up or not self._stepper.mean_square(self._biomass) < 1e100:
+            raise self._blow_up()
+        now = self._engine.stiffness(self._spell.damping, self._t, False)
+        if now is not None:
+            self._stiffness = _STIFFNESS_MEMORY * self._stiffness + (1 - _STIFFNESS_MEMORY) * now
+            if now < 2:
+                self._calm_stiffness = max(self._calm_stiffness, now)
+        if self._stiffness > BIASED_STIFFNESS:
             self.doubts |= Doubt.LARGE_STEP
-        if now < 2:
-            self._calm_square = max(self._calm_square, square)
-        if negative := self._stepper.went_negative:
-            self.doubts |= (negative & 1) * Doubt.NEGATIVE_WATER | negative & Doubt.NEGATIVE_BIOMASS
+        if negative := self._stepper.went_negative & self._watched:
+            biomass = 1 << self._biomass
+            self.doubts |= bool(negative & biomass) * Doubt.NEGATIVE_BIOMASS
+            self.doubts |= bool(negative & ~biomass) * Doubt.NEGATIVE_OTHER
         if self._spell.lags:
             self.doubts |= Doubt.LAGGING_WATER
         self.poll()
 
+    def _room(self) -> int:
+        """Return how many steps the next call to the core may take."""
+        if self.step == self._spell.stop:
+            self._next_spell()
+        return min(self._chunk, self._spell.stop - self.step)
+
     def advance_to(self, step: int) -> None:
         """Go on until `step` steps have been taken."""
         while (left := step - self.step) > 0:
-            if self.step == self._spell.stop:
-                self._next_spell()
-            self._stepper.advance(min(left, self._chunk, self._spell.stop - self.step))
+            self._engine.advance(min(left, self._room()))
             self._inspect()
 
     def watch(self, counter: core.PulseCounter, every: int, last: int, pulses: int) -> int:
-        """Count every `every` steps until the count is not `pulses`, or up to step `last`.
-
-        The rainfall must be constant.
-        """
+        """Count every `every` steps until the count is not `pulses`, or up to step `last`."""
         found = pulses
         while found == pulses and (left := (last - self.step) // every) > 0:
-            steps = (every - 1) % self._chunk + 1
-            self.advance_to(self.step + every - steps)  # if one interval exceeds a chunk
-            count = min(left, self._chunk // every) or 1
-            found = self._stepper.watch(counter, 1, steps, count, pulses)
+            steps, count = every, min(left, self._room() // every)
+            if not count:
+                self.advance_to(self.step + every - 1)
+                steps = count = min(self._room(), 1)
+            found = self._stepper.watch(counter, self._biomass, steps, count, pulses)
             self._inspect()
         return found

@@ -7,20 +7,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochklaus._kernel import core
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import (
-    DEFAULT_GRID,
-    DEFAULT_SCHEME,
-    Grid,
-    Klausmeier,
-    Scheme,
-)
-from stochklaus._model.resolution import warn_if_too_coarse
-from stochklaus._model.seeds import Rng, generator_state, resolve_seed
+from stochklaus._model.description import Description, checked_model
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.seeds import Rng, generator_state, resolve_seed, substream
 
 if TYPE_CHECKING:
     from stochklaus._kernel.fft_plan import Plan
+
+Source = np.random.SeedSequence | Floats  # a stream, or increments over (noise, step, point)
 
 _AUTO_TAPS = 32
 _MOST_TAPS = 2048
@@ -122,14 +119,6 @@ def chosen_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
     return taps
 
 
-def check_scheme(model: Klausmeier, grid: Grid, scheme: Scheme, vegetated: bool = True) -> None:
-    """Refuse a scheme that cannot run this model on this grid, and warn of a poor one."""
-    checks.instance("grid", grid, Grid)
-    checks.instance("scheme", scheme, Scheme)
-    chosen_taps(model.xi, grid, scheme)
-    warn_if_too_coarse(model, grid, vegetated=vegetated)
-
-
 def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequence) -> core.Noise:
     """Return a source of increments for the core, ready for step 0."""
     taps = chosen_taps(xi, grid, scheme)
@@ -144,8 +133,22 @@ def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequ
     return noise
 
 
+def stream_of(stream: np.random.SeedSequence, place: int) -> np.random.SeedSequence:
+    """Return the stream of a run's noise number `place`."""
+    return substream(stream, 100 + place) if place else stream
+
+
+def make_noises(
+    xi: float, grid: Grid, scheme: Scheme, source: Source, places: list[int]
+) -> dict[int, core.Noise]:
+    """Return the noises at these `places` among a model's."""
+    if isinstance(source, np.ndarray):
+        return {place: core.SuppliedNoise(source[place]) for place in places}
+    return {place: make_noise(xi, grid, scheme, stream_of(source, place)) for place in places}
+
+
 def noise_increments(
-    model: Klausmeier,
+    model: Description,
     steps: int,
     *,
     grid: Grid = DEFAULT_GRID,
@@ -161,8 +164,8 @@ def noise_increments(
 
     Parameters
     ----------
-    model : Klausmeier
-        Only xi is used.
+    model : Klausmeier or Model
+        Only xi and the number of noises are used.
     steps : int
     grid : Grid
     scheme : Scheme
@@ -171,16 +174,20 @@ def noise_increments(
     Returns
     -------
     numpy.ndarray
-        Of shape (steps, n).
+        Of shape (steps, n); for several noises, (steps, noises, n), in the order
+        in which the equations first have them.
     """
-    checks.instance("model", model, Klausmeier)
+    count = max(len(checked_model(model).system.noise), 1)
     checks.instance("grid", grid, Grid)
     checks.instance("scheme", scheme, Scheme)
     steps = checks.whole("steps", steps, 0)
-    checks.fits_in_memory(f"steps={steps} increments", 8 * steps * grid.n, "lower steps")
-    noise = make_noise(model.xi, grid, scheme, np.random.SeedSequence(resolve_seed(rng)))
-    increments = np.empty((steps, grid.n))
-    block = max(2**22 // grid.n, 1)  # return to Python now and then, for Ctrl-C
-    for first in range(0, steps, block):
-        noise.sample(first, increments[first : first + block])
-    return increments
+    size = math.prod(grid.shape)
+    checks.fits_in_memory(f"steps={steps} increments", 8 * count * steps * size, "lower steps")
+    stream = np.random.SeedSequence(resolve_seed(rng))
+    increments = np.empty((count, steps, size))
+    block = max(2**22 // size, 1)  # return to Python now and then, for Ctrl-C
+    for place, noise in make_noises(model.xi, grid, scheme, stream, list(range(count))).items():
+        for first in range(0, steps, block):
+            noise.sample(first, increments[place, first : first + block])
+    shaped = increments.reshape(count, steps, *grid.shape)
+    return shaped[0] if count == 1 else shaped.swapaxes(0, 1)

@@ -7,29 +7,25 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochklaus._dynamics.forcing import warn_if_rain_is_missed
-from stochklaus._dynamics.integrator import Integrator, frame_steps, frame_times
-from stochklaus._dynamics.noise import check_scheme
+from stochklaus._dynamics.forcing import warn_if_series_is_missed
+from stochklaus._dynamics.frames import frame_steps, frame_times
+from stochklaus._dynamics.integrator import Integrator, check_scheme, noise_count
 from stochklaus._dynamics.stream import empty_run, require_room, stream_run, with_fields
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import (
-    DEFAULT_SCHEME,
-    Grid,
-    Klausmeier,
-    Scheme,
-    describe,
-    model_from,
-)
-from stochklaus._model.problems import warn, warn_of
-from stochklaus._model.progress import progress_bar
-from stochklaus._model.rainfall import Rainfall
-from stochklaus._model.rounding import tidy
-from stochklaus._model.seeds import Rng, fingerprint, leg_stream, resolve_seed, seed_attribute
-from stochklaus._model.states import is_frame, on_grid, unpack_state
+from stochklaus._model.description import Description, checked_model
+from stochklaus._model.grid import Grid
+from stochklaus._model.records import describe, model_from
+from stochklaus._model.resolution import warn_if_rough
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
+from stochklaus._model.states import grid_of, is_frame, on_grid, start_values
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.problems import warn, warn_of
+from stochklaus._tools.progress import progress_bar
+from stochklaus._tools.rounding import tidy
+from stochklaus._tools.seeds import Rng, fingerprint, leg_stream, resolve_seed, seed_attribute
 
 
-def _warn_of_replay(start: xr.Dataset, model: Klausmeier, attrs: dict[str, Any]) -> None:
+def _warn_of_replay(start: xr.Dataset, model: Description, attrs: dict[str, Any]) -> None:
     """Warn if `start` is a later frame of a run whose noise or rain this one would repeat."""
     earlier = start.attrs
     before = model_from(earlier) if is_frame(start) else None
@@ -40,8 +36,8 @@ def _warn_of_replay(start: xr.Dataset, model: Klausmeier, attrs: dict[str, Any])
         return
     drawn = earlier["increments"] == attrs["increments"] == "drawn"
     repeated = {
-        "noise": drawn and model.sigma and before.sigma and earlier["seed"] == attrs["seed"],
-        "rainfall": isinstance(model.a, Rainfall) and model.a == before.a,
+        "noise": drawn and model.is_noisy and before.is_noisy and earlier["seed"] == attrs["seed"],
+        "rainfall": model.series and model.series == before.series,
     }
     if what := " and ".join(name for name in repeated if repeated[name]):
         time = "the frame's time" if t is None else f"{t:g}"
@@ -51,17 +47,18 @@ def _warn_of_replay(start: xr.Dataset, model: Klausmeier, attrs: dict[str, Any])
         )
 
 
-def _checked_increments(increments: ArrayLike, steps: int, n: int) -> Floats:
+def _checked_increments(increments: ArrayLike, steps: int, noises: int, grid: Grid) -> Floats:
+    """Return the increments over (noise, step, point)."""
     array = checks.finite_array("increments", increments)
-    if array.shape != (steps, n):
+    if array.shape != (shape := (steps, *[noises] * (noises > 1), *grid.shape)):
         raise ValueError(
-            f"increments must have the shape (steps, n) = {(steps, n)}, got {array.shape}"
+            f"increments must have the shape {shape}, as noise_increments gives, got {array.shape}"
         )
-    return array
+    return np.ascontiguousarray(array.reshape(steps, noises, -1).swapaxes(0, 1))
 
 
 def simulate(
-    model: Klausmeier,
+    model: Description,
     start: xr.Dataset,
     t_end: float,
     *,
@@ -79,9 +76,9 @@ def simulate(
 
     Parameters
     ----------
-    model : Klausmeier
+    model : Klausmeier or Model
     start : xarray.Dataset
-        u and v over an evenly spaced x, which sets the grid. `make_state` makes
+        The fields over an evenly spaced x, which sets the grid. `make_state` makes
         one from arrays.
     t_end : float
         A multiple of dt after `t_start`.
@@ -97,7 +94,7 @@ def simulate(
     rng : None, int, SeedSequence or Generator
         ``attrs["seed"]`` of the result repeats the run.
     increments : array_like, optional
-        ΔW of shape (steps, n), to use instead of drawing it.
+        ΔW as from `noise_increments`, to use instead of drawing it.
     out : path, optional
         Stream the frames to this NetCDF file. The same call resumes a broken
         run, and a large result is read from the file on demand.
@@ -109,7 +106,7 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        u and v over (t, x), and a over t if the rainfall changes.
+        The fields over (t, x), and over t any parameter that changes in time.
 
     Raises
     ------
@@ -119,26 +116,29 @@ def simulate(
     Warns
     -----
     AccuracyWarning
-        If dt or the spacing is large enough to bias the run, if v goes negative, or if
-        the run would replay the noise of the one it continues or miss its rainfall.
+        If dt or the spacing is large enough to bias the run, if the biomass goes negative,
+        or if the run would replay the noise of the one it continues or miss its rainfall.
     """
-    checks.instance("model", model, Klausmeier)
+    checked_model(model)
     start = on_grid("start", start, grid)
-    u, v, grid = unpack_state("start", start)
+    grid, state = grid_of("start", start), start_values(model, start)
     t_start = tidy(checks.finite("t_start", t_start))
-    wettest = np.max(model.a.values if isinstance(model.a, Rainfall) else model.a)
-    check_scheme(model, grid, scheme, vegetated=max(u.max(), wettest) * v.max() > model.m / 2)
+    check_scheme(model, grid, scheme, model.is_vegetated(state))
     frames = frame_steps(t_end, save_every, scheme.dt, t_start)
     t_end = checks.finite("t_end", t_end)
     count = len(frames) + 1
     if out is not None:
-        require_room(out, count, grid.n)
+        require_room(out, count * state.nbytes)
     checks.fits_in_memory(
         f"{count:,} frames (t_end={t_end:g}, save_every={save_every})",
-        count * (16 * grid.n if out is None else 64),
+        count * (state.nbytes if out is None else 64),
         "raise save_every" + (", or stream them to a file with out=" if out is None else ""),
     )
-    supplied = None if increments is None else _checked_increments(increments, frames.stop, grid.n)
+    supplied = (
+        None
+        if increments is None
+        else _checked_increments(increments, frames.stop, noise_count(model), grid)
+    )
     attrs = describe(
         model,
         grid,
@@ -147,33 +147,40 @@ def simulate(
         t_start=t_start,
         t_end=t_end,
         save_every=checks.positive("save_every", save_every or t_end - t_start),
-        start=fingerprint({"u": u, "v": v}),
+        start=fingerprint(dict(zip(model.fields, state, strict=True))),
         increments="drawn" if supplied is None else fingerprint({"dW": supplied}),
         seed=seed_attribute(resolve_seed(rng)),
     )
     _warn_of_replay(start, model, attrs)
-    warn_if_rain_is_missed(model, t_start, t_end)
-    run = empty_run(model, frame_times(frames, scheme.dt, t_start), start["x"].values, attrs)
+    warn_if_series_is_missed(model, t_start, t_end)
+    run = empty_run(
+        model,
+        frame_times(frames, scheme.dt, t_start),
+        {dim: start[dim].values for dim in grid.axes},
+        attrs,
+    )
 
     def begin(seed: int) -> Integrator:
         source = leg_stream(seed, t_start) if supplied is None else supplied
         integrator = Integrator(model, grid, scheme, source, t_start=t_start)
-        integrator.load(u, v)
+        integrator.load(state)
         return integrator
 
     with progress_bar(progress, frames.stop, "step") as bar:
         if out is not None:
             run = stream_run(
-                run, frames, begin, bar, out, overwrite=overwrite, seeded=rng is not None
+                model, run, frames, begin, bar, out, overwrite=overwrite, seeded=rng is not None
             )
         else:
             integrator = begin(int(attrs["seed"]))
             integrator.poll = lambda: bar.reach(integrator.step)
-            us, vs = np.empty((count, grid.n)), np.empty((count, grid.n))
+            states = np.empty((count, *state.shape))
             for index in range(count):
                 integrator.advance_to(min(index * frames.step, frames.stop))
-                integrator.store(us[index], vs[index])
-            run = with_fields(run, us, vs)
+                integrator.state(states[index])
+            run = with_fields(model, run, states)
             run.attrs["flags"] = int(integrator.doubts)
-    warn_of(run.attrs["flags"], "the run", scheme.dt)
+    warn_of(run.attrs["flags"], "the run", scheme.dt, model.biomass)
+    if model.flank() is None and not model.is_noisy:
+        warn_if_rough(model, grid, run[model.biomass][-1].values, t_end - t_start)
     return run

@@ -1,6 +1,7 @@
 """A single run on disk: frames go to a journal, and from there to NetCDF at the end."""
 
 import errno
+import math
 import os
 import shutil
 import time
@@ -13,103 +14,110 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from stochklaus._dynamics.integrator import GENERATOR_WORDS, Integrator, step_times
+from stochklaus._dynamics.frames import step_times
+from stochklaus._dynamics.integrator import GENERATOR_WORDS, Integrator, noise_count
 from stochklaus._files import journal, netcdf, settings
 from stochklaus._files.lock import claimed
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.labels import LONG_NAMES, labelled
-from stochklaus._model.parameters import Klausmeier, model_from
-from stochklaus._model.progress import Bar
-from stochklaus._model.rainfall import Rainfall
-from stochklaus._model.visible import floors_of
+from stochklaus._model.description import Description, label_of
+from stochklaus._model.records import field_attrs, labelled, model_from
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.progress import Bar
 
 _CHECKPOINT_SECONDS = 2.0
+_CHECKPOINT_RATE = 2**22  # bytes a second, so that a large state is saved less often
 _BLOCK_BYTES = 2**22
 
 
-def empty_run(model: Klausmeier, t: Floats, x: Floats, attrs: dict[str, Any]) -> xr.Dataset:
-    """Return a run's Dataset without u and v."""
-    rainfall = {"a": ("t", model.a(t))} if isinstance(model.a, Rainfall) else {}
-    return labelled(xr.Dataset(rainfall, coords={"t": t, "x": x}, attrs=attrs | {"complete": 1}))
+def empty_run(
+    model: Description, t: Floats, places: dict[str, Any], attrs: dict[str, Any]
+) -> xr.Dataset:
+    """Return a run's Dataset without its fields."""
+    series = {label_of(name): ("t", one(t)) for name, one in model.series.items()}
+    return labelled(xr.Dataset(series, coords={"t": t} | places, attrs=attrs | {"complete": 1}))
 
 
-def _field_attrs(run: xr.Dataset) -> dict[str, dict[str, Any]]:
-    model = model_from(run.attrs)
-    assert model is not None
-    return {
-        "u": {"long_name": LONG_NAMES["u"]},
-        "v": {"long_name": LONG_NAMES["v"]} | floors_of(model)._asdict(),
-    }
+def _dims(run: xr.Dataset) -> tuple[str, ...]:
+    return tuple(dim for dim in ("t", "y", "x") if dim in run.dims)
 
 
-def with_fields(run: xr.Dataset, u: Floats, v: Floats) -> xr.Dataset:
-    """Add the frames to an `empty_run`."""
-    attrs = _field_attrs(run)
-    return run.assign(u=(("t", "x"), u, attrs["u"]), v=(("t", "x"), v, attrs["v"]))
-
-
-def _frame_type(n: int) -> np.dtype[np.void]:
-    return np.dtype(
-        [
-            ("step", "<i8"),
-            ("flags", "<i8"),
-            ("generators", "<u8", GENERATOR_WORDS),
-            ("u", "<f8", n),
-            ("v", "<f8", n),
-        ]
+def with_fields(model: Description, run: xr.Dataset, frames: Floats) -> xr.Dataset:
+    """Add the frames, over (t, field, ...), to an `empty_run`."""
+    return run.assign(
+        {
+            name: (_dims(run), frames[:, index], field_attrs(model, name, with_floors=True))
+            for index, name in enumerate(model.fields)
+        }
     )
 
 
-def _snapshot(integrator: Integrator) -> bytes:
-    values = (integrator.step, integrator.doubts, integrator.generators(), *integrator.state())
-    return np.array(values, dtype=_frame_type(integrator.n)).tobytes()
+def _frame_type(shape: tuple[int, ...], noises: int) -> np.dtype[np.void]:
+    generators = ("generators", "<u8", (noises, GENERATOR_WORDS))
+    return np.dtype([("step", "<i8"), ("flags", "<i8"), generators, ("state", "<f8", shape)])
 
 
-def _frames(path: Path, n: int) -> Iterator[NDArray[np.void]]:
+def _snapshot(integrator: Integrator) -> memoryview:
+    frame = np.empty(1, _frame_type(integrator.shape, integrator.noises))
+    frame["step"], frame["flags"] = integrator.step, integrator.doubts
+    frame["generators"] = integrator.generators()
+    integrator.state(frame["state"][0])
+    return frame.view(np.uint8).data
+
+
+def _frames(path: Path, frame_type: np.dtype[np.void]) -> Iterator[NDArray[np.void]]:
     for kind, payload in journal.read_records(path):
         if kind == journal.DATA:
-            yield np.frombuffer(payload, _frame_type(n))[0]
+            yield np.frombuffer(payload, frame_type)[0]
 
 
 def _resume(path: Path, header: bytes, frames: range, integrator: Integrator) -> int:
     """Put the integrator where the saved work ends, and return the number of frames saved."""
     saved, latest = 0, None
-    for frame in _frames(journal.journal_path(path), integrator.n):
+    frame_type = _frame_type(integrator.shape, integrator.noises)
+    for frame in _frames(journal.journal_path(path), frame_type):
         saved, latest = saved + 1, frame
     if latest is None:
         return 0
     checkpoint = netcdf.beside(path, settings.CHECKPOINT_SUFFIX)
     with suppress(OSError, ValueError):  # a checkpoint only saves time
         if next(journal.read_records(checkpoint), None) == (journal.HEADER, header):
-            for frame in _frames(checkpoint, integrator.n):
+            for frame in _frames(checkpoint, frame_type):
                 if latest["step"] < frame["step"] <= saved * frames.step:
                     latest = frame
-    integrator.load(latest["u"].copy(), latest["v"].copy(), int(latest["step"]))
-    integrator.noise.restore(integrator.step, latest["generators"].copy())
+    integrator.load(np.require(latest["state"], requirements="A"), int(latest["step"]), judge=False)
+    integrator.restore(latest["generators"])
     integrator.doubts |= int(latest["flags"])
     return saved
 
 
-def _write_netcdf(run: xr.Dataset, path: Path) -> None:
+def _type_of(model: Description, sizes: list[int]) -> np.dtype[np.void]:
+    return _frame_type((len(model.fields), *sizes), noise_count(model))
+
+
+def _write_netcdf(model: Description, run: xr.Dataset, path: Path) -> None:
     import h5netcdf
 
-    n = run.sizes["x"]
-    block = np.empty(max(_BLOCK_BYTES // (16 * n), 1), _frame_type(n))
+    frame_type, count = _type_of(model, [run.sizes[dim] for dim in _dims(run)[1:]]), run.sizes["t"]
+    block, written = [], 0
     with netcdf.replacing(path) as file:
         file.write(netcdf.to_bytes(run))
-        _require_space(path, 16 * n * run.sizes["t"])
+        _require_space(path, frame_type["state"].itemsize * count)
         with h5netcdf.File(file, "r+") as target:
-            fields = {name: target.create_variable(name, ("t", "x"), "f8") for name in "uv"}
-            for name, field in fields.items():
-                field.attrs.update(_field_attrs(run)[name])
-            for index, frame in enumerate(_frames(journal.journal_path(path), n)):
-                row = index % block.size
-                block[row] = frame
-                if row + 1 == block.size or index + 1 == run.sizes["t"]:
-                    for name, field in fields.items():
-                        field[index - row : index + 1] = block[name][: row + 1]
-        if index + 1 != run.sizes["t"]:
+            fields = [target.create_variable(name, _dims(run), "f8") for name in model.fields]
+            for name, field in zip(model.fields, fields, strict=True):
+                field.attrs.update(field_attrs(model, name, with_floors=True))
+            for frame in _frames(journal.journal_path(path), frame_type):
+                block.append(frame["state"])
+                if (
+                    len(block) * frame_type.itemsize >= _BLOCK_BYTES
+                    or written + len(block) == count
+                ):
+                    states = block[0][None] if len(block) == 1 else np.array(block)
+                    for index, field in enumerate(fields):
+                        field[written : written + len(block)] = states[:, index]
+                    block, written = [], written + len(block)
+                    del states
+        if written != count:
             raise OSError(f"{journal.journal_path(path)} is damaged: the same call repairs it")
 
 
@@ -122,25 +130,29 @@ def _require_space(path: Path, size: int) -> None:
         )
 
 
-def require_room(out: str | os.PathLike[str], frames: int, n: int) -> None:
+def require_room(out: str | os.PathLike[str], size: int) -> None:
     """Refuse at once a new run that the disk cannot hold."""
     with suppress(TypeError, FileNotFoundError):  # `claimed` explains a bad path
         path = Path(out).expanduser().resolve()
         if not (path.exists() or journal.journal_path(path).exists()):
-            _require_space(path, 32 * n * frames)
+            _require_space(path, 2 * size)
 
 
-def _integrate(path: Path, header: bytes, frames: range, integrator: Integrator, bar: Bar) -> None:
+def _integrate(path: Path, header: bytes, frames: range, integrator: Integrator, bar: Bar) -> int:
+    """Save the frames that the journal lacks, and return the run's doubts."""
     saved = _resume(path, header, frames, integrator)
     bar.skip(integrator.step)
     # The journal and the NetCDF file exist side by side at the end.
-    _require_space(path, 16 * integrator.n * (2 * (len(frames) + 1) - saved))
+    size = 8 * math.prod(integrator.shape)
+    _require_space(path, size * (2 * (len(frames) + 1) - saved))
     last_saved = time.monotonic()
 
     def poll() -> None:
         nonlocal last_saved
         bar.reach(integrator.step)
-        if time.monotonic() - last_saved > _CHECKPOINT_SECONDS:
+        if time.monotonic() - last_saved > _CHECKPOINT_SECONDS * max(
+            size / _CHECKPOINT_RATE / 2, 1
+        ):
             records = (journal.HEADER, header), (journal.DATA, _snapshot(integrator))
             journal.write_whole(netcdf.beside(path, settings.CHECKPOINT_SUFFIX), *records)
             last_saved = time.monotonic()
@@ -151,9 +163,12 @@ def _integrate(path: Path, header: bytes, frames: range, integrator: Integrator,
             integrator.advance_to(min(index * frames.step, frames.stop))
             log.append(journal.DATA, _snapshot(integrator))
             last_saved = time.monotonic()
+    del integrator.poll  # which would keep the integrator's memory in a cycle
+    return int(integrator.doubts)
 
 
 def stream_run(
+    model: Description,
     run: xr.Dataset,
     frames: range,
     begin: Callable[[int], Integrator],
@@ -174,23 +189,20 @@ def stream_run(
             settings.clear(path, run.attrs, free)
         if not path.exists():
             if not partial.exists():
-                header = {"attrs": run.attrs, "x": run["x"].values, "overwrites": overwrite}
+                places = {dim: run[dim].values for dim in _dims(run)[1:]}
+                header = {"attrs": run.attrs, **places, "overwrites": overwrite}
                 journal.write_whole(partial, (journal.HEADER, journal.to_json(header)))
             with settings.foreign_files_refused():
                 stored = journal.read_header(partial)
             settings.require_same(path, stored["attrs"], run.attrs, free)
             run.attrs["seed"] = stored["attrs"]["seed"]
             run.attrs |= settings.provenance(stored["attrs"])
-            integrator = begin(int(run.attrs["seed"]))
-            _integrate(path, journal.to_json(stored), frames, integrator, bar)
-            _write_netcdf(run.assign_attrs(flags=int(integrator.doubts)), path)
+            seed = int(run.attrs["seed"])
+            doubts = _integrate(path, journal.to_json(stored), frames, begin(seed), bar)
+            _write_netcdf(model, run.assign_attrs(flags=doubts), path)
         with settings.foreign_files_refused():
             finished = netcdf.read_result(path)
-        try:
-            settings.require_same(path, finished.attrs, run.attrs, free)
-        except ValueError:
-            finished.close()
-            raise
+        settings.require_same(path, finished.attrs, run.attrs, free)
         settings.remove_unfinished(path)
         settings.warn_if_corrected(path, finished.attrs)
         return finished
@@ -199,12 +211,15 @@ def stream_run(
 def read_unfinished_run(partial: Path) -> xr.Dataset:
     """Return the frames in a journal, thinned evenly if they would not fit in memory."""
     header = journal.read_header(partial)
-    attrs, n = header["attrs"], len(header["x"])
-    stride = partial.stat().st_size // 2**30 + 1
-    kept = [frame for index, frame in enumerate(_frames(partial, n)) if index % stride == 0]
-    frames = np.array(kept, dtype=_frame_type(n))
-    t = step_times(frames["step"], attrs["dt"], attrs.get("t_start", 0.0))
+    attrs, places = header["attrs"], {dim: np.array(header[dim]) for dim in "yx" if dim in header}
     model = model_from(attrs)
     assert model is not None
-    run = with_fields(empty_run(model, t, np.array(header["x"]), attrs), frames["u"], frames["v"])
+    frame_type = _type_of(model, [one.size for one in places.values()])
+    stride = partial.stat().st_size // 2**30 + 1
+    kept = [
+        frame for index, frame in enumerate(_frames(partial, frame_type)) if index % stride == 0
+    ]
+    frames = np.array(kept, dtype=frame_type)
+    t = step_times(frames["step"], attrs["dt"], attrs.get("t_start", 0.0))
+    run = with_fields(model, empty_run(model, t, places, attrs), frames["state"])
     return run.assign_attrs(complete=0, flags=int(np.bitwise_or.reduce(frames["flags"])))

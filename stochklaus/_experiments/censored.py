@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
-from stochklaus._model.checks import Floats
+from stochklaus._tools.checks import Floats
 
 _PRIOR_EXITS = 2
 

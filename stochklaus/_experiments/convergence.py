@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from stochklaus._classifiers.classify import biomass_of
 from stochklaus._dynamics.simulate import simulate
 from stochklaus._files.settings import seed_in_use
-from stochklaus._model import checks
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import DEFAULT_GRID, DEFAULT_SCHEME, Grid, describe
-from stochklaus._model.problems import AccuracyWarning, BlowUpError
-from stochklaus._model.seeds import resolve_seed, seed_attribute
-from stochklaus._model.states import unpack_state
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.maps import Map
+from stochklaus._model.records import describe, labelled
+from stochklaus._model.scheme import DEFAULT_SCHEME
+from stochklaus._model.states import grid_of, resampled
+from stochklaus._tools import checks
+from stochklaus._tools.problems import AccuracyWarning, BlowUpError
+from stochklaus._tools.seeds import resolve_seed, seed_attribute
 
 REFINEMENTS = ("half the step", "twice the points")
 CONVERGED, NOT_CONVERGED, UNDECIDED = "converged", "not converged", "too few runs to tell"
@@ -66,7 +69,7 @@ def _compare_ensembles(coarse: xr.Dataset, fine: xr.Dataset) -> xr.Dataset:
 
 def _compare_runs(coarse: xr.Dataset, fine: xr.Dataset) -> xr.Dataset:
     """Compare the last frames at the points that both have."""
-    first, second = (run["v"].isel(t=-1).values for run in (coarse, fine))
+    first, second = (biomass_of(run).isel(t=-1).values for run in (coarse, fine))
     second = second[
         tuple(slice(None, None, m // n) for m, n in zip(second.shape, first.shape, strict=True))
     ]
@@ -110,14 +113,18 @@ def _blown_up(error: BlowUpError, tolerance: float | None) -> xr.Dataset:
 def _settings(arguments: dict[str, Any], seed: int) -> list[dict[str, Any]]:
     """Return the arguments that make the three settings, each with its own noise and file."""
     states = [value for value in arguments.values() if isinstance(value, xr.Dataset)]
-    grid = arguments.get("grid") or (
-        unpack_state("start", states[0])[2] if states else DEFAULT_GRID
-    )
+    grid = arguments.get("grid") or (grid_of("start", states[0]) if states else DEFAULT_GRID)
     scheme = arguments.get("scheme", DEFAULT_SCHEME)
+    model = arguments["model"]
+    maps = {
+        name: resampled(value.values, tuple(2 * n if n > 1 else 1 for n in value.values.shape))
+        for name, value in model.parameters.items()
+        if isinstance(value, Map)
+    }
     settings: list[dict[str, Any]] = [
         {"rng": seed},
         {"rng": seed + 1, "scheme": replace(scheme, dt=scheme.dt / 2)},
-        {"rng": seed + 2, "grid": Grid(2 * grid.n, grid.L)},
+        {"rng": seed + 2, "grid": Grid(2 * grid.n, grid.L), "model": model.replace(**maps)},
     ]
     if (out := arguments.get("out")) is not None:
         for setting, name in zip(settings[1:], ("half-step", "fine-grid"), strict=True):
@@ -171,7 +178,7 @@ def convergence(
     most = max_runs if max_runs is None else checks.whole("max_runs", max_runs)
     arguments = dict(inspect.signature(experiment).bind(*args, **options).arguments)
     single = experiment is simulate
-    if single and arguments["model"].sigma:
+    if single and arguments["model"].is_noisy:
         raise ValueError("one noisy run has nothing to converge to: take sigma=0, or an ensemble")
     out, rng = arguments.get("out"), arguments.get("rng")
     seed = (

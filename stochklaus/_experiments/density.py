@@ -1,24 +1,25 @@
 """The ensemble's distribution of local wave numbers over time."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from stochklaus._classifiers.wave_numbers import WINDOW
-from stochklaus._dynamics.forcing import warn_if_rain_is_missed
-from stochklaus._dynamics.integrator import frame_steps, frame_times
+from stochklaus._dynamics.forcing import warn_if_series_is_missed
+from stochklaus._dynamics.frames import frame_steps, frame_times
 from stochklaus._experiments.histograms import Binning, statistics, warn_of_overflow
 from stochklaus._experiments.starts import PERTURBATION, Launch, Start, grid_of, start_name
-from stochklaus._experiments.sweeps import IDENTITY, Sweep, model_at, run_experiment, sweep_axes
-from stochklaus._model import checks
-from stochklaus._model.parameters import DEFAULT_SCHEME, Grid, Klausmeier, Scheme, describe
-from stochklaus._model.seeds import Rng
-from stochklaus._runner.ensemble import Job, Options
+from stochklaus._experiments.sweeps import Sweep, identity_of, model_at, run_experiment, sweep_axes
+from stochklaus._model.description import Description
+from stochklaus._model.grid import Grid
+from stochklaus._model.records import describe
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
+from stochklaus._runner.ensemble import Job
+from stochklaus._runner.options import Options, RunOptions, on_the_runner
 from stochklaus._runner.table import Field, Shape
+from stochklaus._tools import checks
 
 
 @dataclass(frozen=True)
@@ -41,32 +42,28 @@ def summarize_density(result: xr.Dataset) -> xr.Dataset:
     return result.assign(statistics(result, "counts"))
 
 
+@on_the_runner
 def wave_number_density(
-    model: Klausmeier,
+    model: Description,
     start: Start,
     t_end: float,
     *,
     runs: int,
     t_start: float = 0.0,
     save_every: float | None = 10.0,
-    window: float = WINDOW,
+    window: float | None = None,
     k_max: int | None = None,
     perturbation: float = PERTURBATION,
     sweep: Sweep = None,
     grid: Grid | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
-    rng: Rng = None,
-    workers: int | None = None,
-    executor: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Follow the distribution of `local_wave_number`, averaged over runs, in time.
 
     Parameters
     ----------
-    model : Klausmeier
+    model : Klausmeier or Model
         Its rainfall may change in time.
     start : xarray.Dataset, int or "uniform"
         A state; or the k of each cell's `periodic_pattern`; or each cell's
@@ -76,15 +73,16 @@ def wave_number_density(
     t_start : float
     save_every : float or None
         The time between histograms, as in `simulate`.
-    window : float
+    window : float, optional
         As in `local_wave_number`.
     k_max : int, optional
-        The last bin, which also counts every larger k. The default is 0.4 L.
+        The last bin, which also counts every larger k. The default is 0.4 L for
+        `Klausmeier`, and three times the Turing wave number for a `Model`.
     perturbation : float
         As in `uniform_state`.
     grid : Grid, optional
         The default is that of a state, or else ``Grid()``. A state is resampled to it.
-    sweep, scheme, rng, workers, executor, out, overwrite, progress
+    sweep, scheme
         As in `exit_times`.
 
     Returns
@@ -100,9 +98,8 @@ def wave_number_density(
     axes = sweep_axes(model, sweep, grid, scheme)
     t_start = checks.finite("t_start", t_start)
     frames = frame_steps(t_end, save_every, scheme.dt, t_start)
-    if "a" not in axes:
-        warn_if_rain_is_missed(model, t_start, t_end)
-    binning = Binning.of(grid, window, k_max)
+    warn_if_series_is_missed(model_at(model, {n: v[0] for n, v in axes.items()}), t_start, t_end)
+    binning = Binning.of(model, grid, window, k_max)
     size = 4 * len(frames) * binning.k_max
     checks.fits_in_memory(f"{len(frames):,} histograms", size, "raise save_every")
     inner = {"t": frame_times(frames, scheme.dt, t_start), "k": np.arange(binning.k_max + 1)}
@@ -110,14 +107,14 @@ def wave_number_density(
         "t_end": float(t_end),
         "save_every": float(save_every or t_end - t_start),
         **({"t_start": t_start} if t_start else {}),
-        "start": start_name(start, perturbation),
+        "start": start_name(model, start, perturbation),
         "window": binning.window,
         "k_max": binning.k_max,
     }
     job = Job(
         Shape(axes, checks.whole("runs", runs), {"counts": Field("<i4", ("t", "k"))}, inner),
         describe(model, grid, scheme, kind="wave_number_density", **settings),
-        (*IDENTITY, "start", "t_start"),
+        (*identity_of(model), "start", "t_start"),
         lambda cell: _DensityTrial(
             Launch.of(model_at(model, cell), grid, scheme, start, perturbation, t_start),
             frames,
@@ -125,6 +122,6 @@ def wave_number_density(
         ),
         summarize_density,
     )
-    result = run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
+    result = run_experiment(model, job, Options(**options))
     warn_of_overflow(result["density"].isel(t=-1))
     return result

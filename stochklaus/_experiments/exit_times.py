@@ -1,47 +1,48 @@
 """First exit times of periodic patterns."""
 
 import itertools
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochklaus._classifiers.pulses import Counter, smoothing_weights
-from stochklaus._dynamics.integrator import Integrator, step_times
+from stochklaus._classifiers.pulses import Counter, counter_for, smoothing_weights
+from stochklaus._dynamics.frames import step_times
+from stochklaus._dynamics.integrator import Integrator
 from stochklaus._experiments.censored import censored_mean
 from stochklaus._experiments.sweeps import (
-    IDENTITY,
     Sweep,
     finished,
+    identity_of,
     model_at,
-    require_constant_rainfall,
+    require_constant,
     run_experiment,
     sweep_axes,
 )
 from stochklaus._kernel import core
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import (
-    DEFAULT_GRID,
-    DEFAULT_SCHEME,
-    Grid,
-    Klausmeier,
-    Scheme,
-    describe,
+from stochklaus._model.description import Description
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.records import describe
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
+from stochklaus._patterns.periodic import (
+    pattern_exists,
+    pattern_fields,
+    pattern_grid,
+    warn_if_unresolved,
 )
-from stochklaus._model.problems import warn
-from stochklaus._model.seeds import Rng
-from stochklaus._patterns.periodic import pattern_exists, pattern_fields, pattern_grid
 from stochklaus._patterns.spectrum import stable_wave_numbers
-from stochklaus._runner.ensemble import Job, Options
+from stochklaus._runner.ensemble import Job
+from stochklaus._runner.options import Options, RunOptions, on_the_runner
 from stochklaus._runner.table import Array, Field, Shape
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.problems import warn
 
 _FIELDS = {"exit_time": Field("<f8"), "censored": Field("|b1"), "change": Field("<i2")}
 _BLOCK_RUNS = 2**14
@@ -53,16 +54,20 @@ _this_thread = threading.local()  # a short run would spend a tenth of its time 
 class Watch:
     """A pattern, and the rule for its exit: `hold` more checks, `every` steps apart."""
 
-    model: Klausmeier
+    model: Description
     grid: Grid
     scheme: Scheme
     k: int
-    u: Floats
-    v: Floats
+    state: Floats
     weights: Floats
     prominence: float
     every: int
     hold: int
+
+    @property
+    def biomass(self) -> Floats:
+        """The pattern's biomass."""
+        return self.state[self.model.biomass_index]
 
     def counter(self) -> core.PulseCounter:
         """Return a new pulse counter."""
@@ -80,7 +85,7 @@ class Watch:
 class ExitRule:
     """What an exit is, for every cell of a job."""
 
-    model: Klausmeier
+    model: Description
     grid: Grid
     scheme: Scheme
     counter: Counter
@@ -90,7 +95,7 @@ class ExitRule:
     @classmethod
     def of(
         cls,
-        model: Klausmeier,
+        model: Description,
         grid: Grid,
         scheme: Scheme,
         counter: Counter,
@@ -117,7 +122,7 @@ class ExitRule:
     def watch(self, cell: dict[str, Any]) -> Watch:
         """Set the rule up for one cell."""
         own, grid = model_at(self.model, cell), self.grid
-        u, v, _ = pattern_fields(own, cell["k"], grid, self.scheme)
+        state, _ = pattern_fields(own, cell["k"], grid, self.scheme)
         weights = smoothing_weights(self.counter.width, grid.n, grid.L)
         every, held = (round(time / self.scheme.dt) for time in (self.check_every, self.hold))
         return Watch(
@@ -125,8 +130,7 @@ class ExitRule:
             grid,
             self.scheme,
             cell["k"],
-            u,
-            v,
+            state,
             weights,
             self.counter.prominence,
             every,
@@ -137,11 +141,14 @@ class ExitRule:
         """Warn before any run if the counter does not suit the starting patterns."""
         shape.check_size()
         cells = np.ones(shape.sizes[:-1], dtype=bool) if asked is None else asked
-        complaints = []
+        complaints, unresolved = [], False
         for index in np.argwhere(cells)[:: cells.sum() // _MOST_VETTED + 1]:
             cell = {n: v[i].item() for (n, v), i in zip(shape.axes.items(), index, strict=True)}
             with suppress(ValueError, RuntimeError):  # its runs will fail with this reason
-                v = self.watch(cell).v
+                own = model_at(self.model, cell)
+                state, wave = pattern_fields(own, cell["k"], self.grid, self.scheme)
+                unresolved = unresolved or warn_if_unresolved(wave, self.grid)
+                v = state[own.biomass_index]
                 if complaint := self.counter.complaint(v, self.grid.L, cell["k"], exact):
                     where = "".join(f"at {n}={cell[n]:g}, " for n in cell if n != "k")
                     complaints.append(where + complaint)
@@ -162,7 +169,7 @@ class _ExitTrial:
             _this_thread.watch, _this_thread.tools = watch, (integrator, watch.counter())
         integrator, counter = _this_thread.tools
         integrator.reseed(stream, poll)
-        integrator.load(watch.u, watch.v)
+        integrator.load(watch.state)
         while (count := integrator.watch(counter, watch.every, self.last, watch.k)) != watch.k:
             left_at = integrator.step
             if watch.lasts(integrator, counter, count):
@@ -201,18 +208,21 @@ def summarize_exit_times(result: xr.Dataset) -> xr.Dataset:
 
 
 def wave_number_axis(
-    model: Klausmeier, k: ArrayLike | str, margin: int, axes: dict[str, Array], grid: Grid
+    model: Description, k: ArrayLike | str, margin: int, axes: dict[str, Array], grid: Grid
 ) -> tuple[Array, Array | None]:
     """Return the values of k, and for k="balloon" the cells that are asked for."""
     margin = checks.whole("margin", margin, 0)
-    require_constant_rainfall(model, axes, "an exit time")
+    require_constant(model, axes, "an exit time")
+    model_at(model, {label: values[0] for label, values in axes.items()}).constants("an exit time")
     if not isinstance(k, str):
         return np.array([checks.whole("k", one) for one in checks.distinct_values("k", k)]), None
     if k != "balloon":
         raise ValueError(f"k must be whole numbers or 'balloon', got {k!r}")
     ranges = []
     for values in itertools.product(*axes.values()):
-        own = model_at(model, dict(zip(axes, values, strict=True)) | {"sigma": 0, "xi": 1})
+        own = model_at(model, dict(zip(axes, values, strict=True)))
+        quiet = set(own.parameters) - own.system.deterministic_names  # so that they share a range
+        own = own.replace(**dict.fromkeys(quiet, 0), xi=1)
         ranges.append(_balloon_range(own, margin, grid))
     every_k = np.array(sorted(set().union(*ranges)), dtype=np.int64)
     if every_k.size == 0:
@@ -222,14 +232,15 @@ def wave_number_axis(
 
 
 @lru_cache(maxsize=1024)
-def _balloon_range(model: Klausmeier, margin: int, grid: Grid) -> list[int]:
+def _balloon_range(model: Description, margin: int, grid: Grid) -> list[int]:
     stable = stable_wave_numbers(model, grid=grid)
     near = range(max(stable[0] - margin, 1), stable[-1] + margin + 1) if stable.size else ()
     return [k for k in near if pattern_exists(model, k, grid)]
 
 
+@on_the_runner
 def exit_times(
-    model: Klausmeier,
+    model: Description,
     k: ArrayLike | str,
     *,
     runs: int,
@@ -242,12 +253,7 @@ def exit_times(
     sweep: Sweep = None,
     grid: Grid = DEFAULT_GRID,
     scheme: Scheme = DEFAULT_SCHEME,
-    rng: Rng = None,
-    workers: int | None = None,
-    executor: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Measure how long the k-pulse pattern keeps its k pulses.
 
@@ -257,8 +263,8 @@ def exit_times(
 
     Parameters
     ----------
-    model : Klausmeier
-        Needs a constant a.
+    model : Klausmeier or Model
+        Needs constant parameters, and no t or x.
     k : int, array_like or "balloon"
         "balloon" takes the `stable_wave_numbers` of each cell, and the patterns
         that exist within `margin` of them.
@@ -269,27 +275,14 @@ def exit_times(
     check_every, hold : float
         Multiples of dt. The paper has hold=0, which counts flickers as exits.
     width, prominence : float, optional
-        As in `pulse_number`. If the paper's values do not suit a starting
+        As in `pulse_number`. If the defaults do not suit a starting
         pattern, a warning names some that do.
     margin : int
         See `k`.
     sweep : dict, optional
-        Values for any fields of the model. Each becomes a dimension.
+        Values for any parameters of the model, or xi. Each becomes a dimension.
     grid : Grid
     scheme : Scheme
-    rng : None, int, SeedSequence or Generator
-        A run's noise depends only on the seed, its model, its k and its index.
-    workers : int, optional
-        Threads to use. The default is the cores that this process may use.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Where to do the runs instead.
-    out : path, optional
-        A NetCDF file. Runs are saved as they finish, and only those that the
-        file lacks are computed.
-    overwrite : bool
-        Replace whatever else `out` holds.
-    progress : bool, optional
-        The default shows a bar in a terminal or a notebook.
 
     Returns
     -------
@@ -309,7 +302,9 @@ def exit_times(
     """
     axes = sweep_axes(model, sweep, grid, scheme)
     runs = checks.whole("runs", runs)
-    rule = ExitRule.of(model, grid, scheme, Counter.of(width, prominence), check_every, hold)
+    rule = ExitRule.of(
+        model, grid, scheme, counter_for(model, width, prominence), check_every, hold
+    )
     t_max = checks.positive("t_max", t_max)
     last = checks.steps_in("t_max", t_max, scheme.dt)
     if t_max < check_every:
@@ -321,9 +316,9 @@ def exit_times(
     job = Job(
         shape,
         describe(model, grid, scheme, kind="exit_times", t_max=t_max, **rule.attrs),
-        IDENTITY,
+        identity_of(model),
         lambda cell: _ExitTrial(rule.watch(cell), last),
         summarize_exit_times,
         asked,
     )
-    return run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
+    return run_experiment(model, job, Options(**options))

@@ -6,15 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import describe
-from stochklaus._model.rounding import nearest_labels
+from stochklaus._model.records import control_in, describe, labelled
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.rounding import nearest_labels
 
 # The dimension that each law runs along, and what log T is linear in.
 _LAWS: dict[str, tuple[str, Any, str]] = {
-    "exponential": ("a", lambda a: a, "a"),
+    "exponential": ("", lambda a: a, "the control"),
     "power": ("sigma", np.log, "log(sigma)"),
     "arrhenius": ("sigma", lambda sigma: sigma**-2.0, "1 / sigma^2"),
 }
@@ -58,7 +57,8 @@ def fit_exit_times(
     result : xarray.Dataset
         From `exit_times` or `rare_exit_times`, swept over a or sigma alone.
     law : {"exponential", "power", "arrhenius"}
-        log T = intercept + slope X, with X = a, log sigma or 1 / sigma².
+        log T = intercept + slope X, with X = a, log sigma or 1 / sigma². For a
+        `Model`, a is its control, and sigma its parameter of that name.
     over : (float, float), optional
         Fit only this range of a or sigma, ends included.
 
@@ -73,6 +73,7 @@ def fit_exit_times(
     dim, transform, predictor = _LAWS[checks.one_of("law", law, _LAWS)]
     if "mean_exit_time" not in checks.instance("result", result, xr.Dataset):
         raise ValueError(f"result must hold exit times, got {list(result.data_vars)}")
+    dim = dim or control_in(result.attrs)
     data = longest_lived(result) if "k" in result.dims else result
     data = data.squeeze(
         [name for name in data["ci_low"].dims if name != dim and data.sizes[name] == 1]

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from stochklaus._classifiers.wave_numbers import check_window, local
 from stochklaus._dynamics.integrator import Integrator
 from stochklaus._experiments.sweeps import finished
-from stochklaus._model import checks
-from stochklaus._model.parameters import Grid
-from stochklaus._model.problems import warn
-from stochklaus._model.visible import Floors
+from stochklaus._model.description import Description, Floors, Scales
+from stochklaus._model.grid import Grid
+from stochklaus._patterns.scales import required_scales, scales_of
+from stochklaus._tools import checks
+from stochklaus._tools.problems import warn
 
 Counts = NDArray[np.int64]
 
@@ -22,9 +23,9 @@ _PERMUTATIONS = 1999
 _NOTABLE_OVERFLOW = 0.01
 
 
-def default_k_max(L: float) -> int:
-    """Return the wave number of wavelength 5, about half the shortest pattern's at m=0.45."""
-    return math.ceil(0.4 * L)
+def default_k_max(L: float, scales: Scales) -> int:
+    """Return the wave number of about half the shortest pattern's wavelength."""
+    return math.ceil(2 / scales.shortest * L)
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,15 @@ class Binning:
     k_max: int
 
     @classmethod
-    def of(cls, grid: Grid, window: float, k_max: int | None) -> "Binning":
+    def of(
+        cls, model: Description, grid: Grid, window: float | None, k_max: int | None
+    ) -> "Binning":
         """Check the arguments."""
-        last = default_k_max(grid.L) if k_max is None else checks.whole("k_max", k_max)
+        window = required_scales(model, "window").window if window is None else window
+        if k_max is None:
+            scales = scales_of(model)
+            k_max = grid.n // 2 if scales is None else default_k_max(grid.L, scales)
+        last = checks.whole("k_max", k_max)
         if last > max(grid.n, _MOST_BINS):
             raise ValueError(
                 f"k_max={last:,} is far beyond n / 2 = {grid.n // 2}, the largest wave number "
@@ -48,7 +55,7 @@ class Binning:
 
     def __call__(self, integrator: Integrator, floors: Floors) -> Counts:
         """Return the counts of the present state."""
-        found = local(integrator.state()[1], self.L, self.window, True, floors)
+        found = local(integrator.biomass(), self.L, self.window, True, floors)
         return np.bincount(np.minimum(found, self.k_max), minlength=self.k_max + 1)
 
 

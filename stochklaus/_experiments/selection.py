@@ -1,9 +1,8 @@
 """The wave numbers that the perturbed uniform state settles on."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -12,26 +11,23 @@ from stochklaus._classifiers.wave_numbers import predominant
 from stochklaus._experiments.histograms import default_k_max, moments
 from stochklaus._experiments.starts import PERTURBATION, Launch, start_name
 from stochklaus._experiments.sweeps import (
-    IDENTITY,
     Sweep,
     finished,
+    identity_of,
     model_at,
-    require_constant_rainfall,
+    require_constant,
     run_experiment,
     sweep_axes,
 )
-from stochklaus._model import checks
-from stochklaus._model.parameters import (
-    DEFAULT_GRID,
-    DEFAULT_SCHEME,
-    Grid,
-    Klausmeier,
-    Scheme,
-    describe,
-)
-from stochklaus._model.seeds import Rng
-from stochklaus._runner.ensemble import Job, Options
+from stochklaus._model.description import Description
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.klausmeier import PAPER_SCALES
+from stochklaus._model.records import describe
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
+from stochklaus._runner.ensemble import Job
+from stochklaus._runner.options import Options, RunOptions, on_the_runner
 from stochklaus._runner.table import Field, Shape
+from stochklaus._tools import checks
 
 
 @dataclass(frozen=True)
@@ -42,13 +38,14 @@ class _SelectionTrial:
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
         integrator = self.launch(stream, poll)
         integrator.advance_to(self.steps)
-        return integrator.doubts, predominant(integrator.state()[1], floors=self.launch.floors)
+        return integrator.doubts, predominant(integrator.biomass(), floors=self.launch.floors)
 
 
 def summarize_selection(result: xr.Dataset) -> xr.Dataset:
     """Add the histogram of each cell, with its mean and standard deviation."""
     found = result["wave_number"].where(finished(result))
-    largest = max(int(result["wave_number"].max()), default_k_max(result.attrs["L"]))
+    usual = 1 if "equations" in result.attrs else default_k_max(result.attrs["L"], PAPER_SCALES)
+    largest = max(int(result["wave_number"].max()), usual)
     runs = result["finished_runs"].where(result["finished_runs"] > 0)
     counts = np.stack([(found.values == k).sum(-1) for k in range(largest + 1)], axis=-1)
     density = xr.DataArray(counts, dims=(*runs.dims, "k"), coords={"k": np.arange(largest + 1)})
@@ -56,8 +53,9 @@ def summarize_selection(result: xr.Dataset) -> xr.Dataset:
     return result.assign(density=density / runs, mean_wave_number=mean, std_wave_number=spread)
 
 
+@on_the_runner
 def selected_wave_numbers(
-    model: Klausmeier,
+    model: Description,
     *,
     runs: int,
     t_end: float = 5000.0,
@@ -65,25 +63,20 @@ def selected_wave_numbers(
     sweep: Sweep = None,
     grid: Grid = DEFAULT_GRID,
     scheme: Scheme = DEFAULT_SCHEME,
-    rng: Rng = None,
-    workers: int | None = None,
-    executor: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Find the `predominant_wave_number` at `t_end` of runs from the perturbed uniform state.
 
     Parameters
     ----------
-    model : Klausmeier
-        Needs a constant a ≥ 2m. The paper has sigma=0.
+    model : Klausmeier or Model
+        Needs a uniform vegetated state, and nothing that changes in time. The paper has sigma=0.
     runs : int
         Runs for each cell, each with its own perturbation.
     t_end : float
     perturbation : float
         As in `uniform_state`.
-    sweep, grid, scheme, rng, workers, executor, out, overwrite, progress
+    sweep, grid, scheme
         As in `exit_times`.
 
     Returns
@@ -94,18 +87,18 @@ def selected_wave_numbers(
         for no pattern, and is left out of those two unless no run has one.
     """
     axes = sweep_axes(model, sweep, grid, scheme)
-    require_constant_rainfall(model, axes, "selected_wave_numbers")
+    require_constant(model, axes, "selected_wave_numbers")
     steps = checks.steps_in("t_end", checks.positive("t_end", t_end), scheme.dt)
-    start = start_name("uniform", perturbation)
+    start = start_name(model, "uniform", perturbation)
     job = Job(
         Shape(axes, checks.whole("runs", runs), {"wave_number": Field("<i4")}, {}),
         describe(
             model, grid, scheme, kind="selected_wave_numbers", t_end=float(t_end), start=start
         ),
-        IDENTITY,
+        identity_of(model),
         lambda cell: _SelectionTrial(
             Launch.of(model_at(model, cell), grid, scheme, "uniform", perturbation), steps
         ),
         summarize_selection,
     )
-    return run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
+    return run_experiment(model, job, Options(**options))

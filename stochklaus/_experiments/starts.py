@@ -2,27 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stochklaus._dynamics.integrator import Integrator
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import (
-    DEFAULT_GRID,
-    Grid,
-    Klausmeier,
-    Scheme,
-    constant_rainfall,
-    initial_model,
-)
-from stochklaus._model.reaction import uniform_values
-from stochklaus._model.seeds import fingerprint, substream
-from stochklaus._model.states import on_grid, perturbed_uniform, unpack_state
-from stochklaus._model.visible import Floors, floors_of
-from stochklaus._patterns.periodic import pattern_fields
+from stochklaus._model import states
+from stochklaus._model.description import Description, Floors
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.scheme import Scheme
+from stochklaus._patterns.periodic import pattern_fields, warn_if_unresolved
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.seeds import fingerprint, substream
 
 Start = xr.Dataset | int | str
 PERTURBATION = 0.01
@@ -32,19 +24,18 @@ _LARGEST_PERTURBATION = 0.1
 def grid_of(start: Start, grid: Grid | None) -> Grid:
     """Return `grid`, or else that of a state, or else the default."""
     if isinstance(start, xr.Dataset):
-        return unpack_state("start", on_grid("start", start, grid))[2]
-    return DEFAULT_GRID if grid is None else checks.instance("grid", grid, Grid)
+        return states.grid_of("start", states.on_grid("start", start, grid))
+    return DEFAULT_GRID if grid is None else grid
 
 
-def start_name(start: Start, perturbation: float) -> str:
+def start_name(model: Description, start: Start, perturbation: float) -> str:
     """Check a start, and return the text that records it."""
     if checks.not_negative("perturbation", perturbation) > _LARGEST_PERTURBATION:
         raise ValueError(
             f"perturbation must be at most {_LARGEST_PERTURBATION}, got {perturbation}"
         )
     if isinstance(start, xr.Dataset):
-        u, v, _ = unpack_state("start", start)
-        return fingerprint({"u": u, "v": v})
+        return fingerprint(dict(zip(model.fields, states.start_values(model, start), strict=True)))
     if isinstance(start, str):
         return f"{checks.one_of('start', start, ['uniform'])}, perturbed by {float(perturbation)}"
     if isinstance(start, tuple | list | dict) or np.ndim(start):
@@ -55,14 +46,24 @@ def start_name(start: Start, perturbation: float) -> str:
     return f"pattern k={checks.whole('start', start)}"
 
 
+def vegetated_uniform(model: Description, t: float = 0.0) -> Floats:
+    """Return the uniform state to start on, which must not be bare."""
+    uniform = model.at_start(t).uniform(t)
+    if not uniform[model.biomass_index] and model.keeps_sign()[model.biomass_index]:
+        raise ValueError(
+            "the only uniform state is bare at these parameters: start on a pattern or a state"
+        )
+    return uniform
+
+
 @dataclass(frozen=True)
 class Launch:
-    """Starts the runs of one cell; without `fields`, each on its own perturbed uniform state."""
+    """Starts the runs of one cell: on `state`, or if it is one point, each on it perturbed anew."""
 
-    model: Klausmeier
+    model: Description
     grid: Grid
     scheme: Scheme
-    fields: tuple[Floats, Floats] | None
+    state: Floats
     perturbation: float
     floors: Floors
     t_start: float
@@ -70,7 +71,7 @@ class Launch:
     @classmethod
     def of(
         cls,
-        model: Klausmeier,
+        model: Description,
         grid: Grid,
         scheme: Scheme,
         start: Start,
@@ -78,22 +79,22 @@ class Launch:
         t_start: float = 0.0,
     ) -> "Launch":
         """Compute what the runs share, or raise if the start does not exist."""
-        fields: Any = None
-        first = model if isinstance(start, xr.Dataset) else initial_model(model, t_start)
         if isinstance(start, xr.Dataset):
-            fields = unpack_state("start", on_grid("start", start, grid))[:2]
+            state = states.start_values(model, states.on_grid("start", start, grid))
         elif isinstance(start, str):
-            uniform_values(constant_rainfall(first, "the uniform state"), model.m)
+            state = vegetated_uniform(model, t_start)
         else:
-            fields = pattern_fields(first, int(start), grid, scheme)[:2]
-        return cls(model, grid, scheme, fields, perturbation, floors_of(model), t_start)
+            state, wave = pattern_fields(model.at_start(t_start), int(start), grid, scheme)
+            warn_if_unresolved(wave, grid)
+        return cls(model, grid, scheme, state, perturbation, model.floors(), t_start)
 
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> Integrator:
         """Return an integrator at the start."""
         integrator = Integrator(self.model, self.grid, self.scheme, stream, poll, self.t_start)
-        first = initial_model(self.model, self.t_start) if self.fields is None else self.model
-        integrator.load(
-            *self.fields
-            or perturbed_uniform(first, self.grid.n, self.perturbation, substream(stream, 0))
-        )
+        state = self.state
+        if state.ndim == 1:
+            state = states.perturbed(
+                self.model, state, self.grid, self.perturbation, substream(stream, 0)
+            )
+        integrator.load(state)
         return integrator

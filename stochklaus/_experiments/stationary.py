@@ -1,14 +1,12 @@
 """The stationary distribution of local wave numbers, and the test that it is stationary."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
-from stochklaus._classifiers.wave_numbers import WINDOW
 from stochklaus._experiments.histograms import (
     Binning,
     permutation_p_value,
@@ -17,20 +15,24 @@ from stochklaus._experiments.histograms import (
 )
 from stochklaus._experiments.starts import PERTURBATION, Launch, Start, grid_of, start_name
 from stochklaus._experiments.sweeps import (
-    IDENTITY,
     Sweep,
     finished,
+    identity_of,
     model_at,
-    require_constant_rainfall,
+    require_constant,
     run_experiment,
     sweep_axes,
 )
-from stochklaus._model import checks
-from stochklaus._model.parameters import DEFAULT_SCHEME, Grid, Klausmeier, Scheme, describe
-from stochklaus._model.seeds import Rng, substream
+from stochklaus._model.description import Description
+from stochklaus._model.grid import Grid
+from stochklaus._model.records import describe
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._patterns.spectrum import stable_wave_numbers
-from stochklaus._runner.ensemble import Job, Options
+from stochklaus._runner.ensemble import Job
+from stochklaus._runner.options import Options, RunOptions, on_the_runner
 from stochklaus._runner.table import Field, Shape
+from stochklaus._tools import checks
+from stochklaus._tools.seeds import substream
 
 _FEWEST_CHECK_RUNS = 5  # with fewer, a permutation test can hardly reach the 5% level
 
@@ -67,31 +69,27 @@ def summarize_stationary(result: xr.Dataset) -> xr.Dataset:
     return result.assign(statistics(result, "check_counts", "check_") | verdict)
 
 
-def _longest_stable(model: Klausmeier, grid: Grid) -> int:
+def _longest_stable(model: Description, grid: Grid) -> int:
     stable = stable_wave_numbers(model, grid=grid)
     if stable.size == 0:
-        raise ValueError(f"check=True needs a stable pattern, and a={model.a} has none")
+        raise ValueError("check=True needs a stable pattern, and there is none at these parameters")
     return int(stable[0])
 
 
+@on_the_runner
 def stationary_distribution(
-    model: Klausmeier,
+    model: Description,
     *,
     runs: int,
     t_end: float = 2500.0,
     check: bool | Start = False,
-    window: float = WINDOW,
+    window: float | None = None,
     k_max: int | None = None,
     perturbation: float = PERTURBATION,
     sweep: Sweep = None,
     grid: Grid | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
-    rng: Rng = None,
-    workers: int | None = None,
-    executor: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Find the distribution of `local_wave_number` at `t_end` of runs from the uniform state.
 
@@ -100,8 +98,8 @@ def stationary_distribution(
 
     Parameters
     ----------
-    model : Klausmeier
-        Needs a constant a ≥ 2m.
+    model : Klausmeier or Model
+        Needs a uniform vegetated state, and nothing that changes in time.
     runs : int
     t_end : float
     check : bool, int or xarray.Dataset
@@ -109,7 +107,7 @@ def stationary_distribution(
         smallest k if True, or the pattern with this k, or this state.
     window, k_max, perturbation, grid
         As in `wave_number_density`.
-    sweep, scheme, rng, workers, executor, out, overwrite, progress
+    sweep, scheme
         As in `exit_times`.
 
     Returns
@@ -124,15 +122,15 @@ def stationary_distribution(
     checking = not automatic or bool(check)
     grid = grid_of(check, grid)
     axes = sweep_axes(model, sweep, grid, scheme)
-    require_constant_rainfall(model, axes, "stationary_distribution")
+    require_constant(model, axes, "stationary_distribution")
     runs = checks.whole("runs", runs, _FEWEST_CHECK_RUNS if checking else 1)
     steps = checks.steps_in("t_end", checks.positive("t_end", t_end), scheme.dt)
-    binning = Binning.of(grid, window, k_max)
+    binning = Binning.of(model, grid, window, k_max)
     automatic_name = "longest stable pattern" if checking else "none"
     settings = {
         "t_end": float(t_end),
-        "start": start_name("uniform", perturbation),
-        "check": automatic_name if automatic else start_name(check, perturbation),
+        "start": start_name(model, "uniform", perturbation),
+        "check": automatic_name if automatic else start_name(model, check, perturbation),
         "window": binning.window,
         "k_max": binning.k_max,
     }
@@ -149,10 +147,10 @@ def stationary_distribution(
     job = Job(
         Shape(axes, runs, fields, {"k": np.arange(binning.k_max + 1)}),
         describe(model, grid, scheme, kind="stationary_distribution", **settings),
-        IDENTITY,
+        identity_of(model),
         prepare,
         summarize_stationary,
     )
-    result = run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
+    result = run_experiment(model, job, Options(**options))
     warn_of_overflow(result["density"])
     return result

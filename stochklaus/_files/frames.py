@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from stochklaus._model import checks
+from stochklaus._tools import checks
 
 
 class _OwnPosition(io.RawIOBase):

@@ -15,6 +15,7 @@ from stochklaus._files.netcdf import beside, check_format, replacing
 
 HEADER, DATA, FAILURES = 1, 2, 3
 SUFFIX = ".partial"
+Payload = bytes | memoryview
 
 _MAGIC = b"stochklaus journal\n"
 _PREFIX = struct.Struct("<BQI")  # type, length, CRC-32
@@ -31,8 +32,10 @@ def to_json(value: Any) -> bytes:
     return json.dumps(value, default=lambda item: np.asarray(item).tolist()).encode()
 
 
-def _record(kind: int, payload: bytes) -> bytes:
-    return _PREFIX.pack(kind, len(payload), zlib.crc32(payload, kind)) + payload
+def _record(kind: int, payload: Payload) -> list[Payload]:
+    """Return a record in pieces, so that a large frame is not copied."""
+    prefix = _PREFIX.pack(kind, len(payload), zlib.crc32(payload, kind))
+    return [prefix, payload] if len(payload) > 2**20 else [prefix + payload]
 
 
 def read_records(path: Path) -> Iterator[tuple[int, bytes]]:
@@ -70,10 +73,10 @@ def read_header(path: Path) -> dict[str, Any]:
     raise ValueError(f"{path} is damaged: it has no header")
 
 
-def write_whole(path: Path, *records: tuple[int, bytes]) -> None:
+def write_whole(path: Path, *records: tuple[int, Payload]) -> None:
     """Put a journal with these records at `path`, by an atomic rename."""
     with replacing(path) as file:
-        file.write(_MAGIC + b"".join(_record(*record) for record in records))
+        file.writelines([_MAGIC, *(piece for record in records for piece in _record(*record))])
 
 
 class Journal:
@@ -87,12 +90,13 @@ class Journal:
         self._file.seek(end)
         self._synced = time.monotonic()
 
-    def append(self, kind: int, payload: bytes) -> None:
+    def append(self, kind: int, payload: Payload) -> None:
         """Hand one record to the system, which keeps it even if this process is killed."""
-        rest = memoryview(_record(kind, payload))
         try:
-            while rest:
-                rest = rest[self._file.write(rest) :]
+            for piece in _record(kind, payload):
+                rest = memoryview(piece)
+                while rest:
+                    rest = rest[self._file.write(rest[: 2**24]) :]
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()

@@ -12,9 +12,8 @@ import xarray as xr
 from xarray.backends import H5NetCDFStore
 
 from stochklaus._files.frames import on_demand
-from stochklaus._model.parameters import MODEL_FIELDS, model_from
-from stochklaus._model.rounding import with_forgiving_axes
-from stochklaus._model.visible import floors_of
+from stochklaus._model.records import model_from, parameters_in
+from stochklaus._tools.rounding import with_forgiving_axes
 from stochklaus._version import FORMAT_VERSION
 
 _LOADED_SIZE = 2**24  # a run larger than this is read on demand
@@ -106,6 +105,7 @@ def read_result(path: Path) -> xr.Dataset:
             else:
                 result = stored.load().drop_encoding()
     result.set_close(None)
-    if is_run and "v" in result and (model := model_from(result.attrs)):  # 0.1 wrote no floors
-        result["v"].attrs = floors_of(model)._asdict() | result["v"].attrs
-    return with_forgiving_axes(result, set(result.dims) & set(MODEL_FIELDS))
+    model = model_from(result.attrs) if result.attrs.get("stochklaus_version") == "0.1.0" else None
+    if is_run and model and model.biomass in result:  # that release wrote no floors
+        result[model.biomass].attrs |= model.floors()._asdict()
+    return with_forgiving_axes(result, set(result.dims) & set(parameters_in(result.attrs)))

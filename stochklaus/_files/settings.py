@@ -1,6 +1,7 @@
 """Deciding whether what a file holds is the job that is being asked for."""
 
 import os
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,11 +13,11 @@ import xarray as xr
 from stochklaus._files.journal import journal_path, read_header
 from stochklaus._files.lock import claimed
 from stochklaus._files.netcdf import beside, read_result, write_result
-from stochklaus._model.parameters import model_from
-from stochklaus._model.problems import warn
-from stochklaus._model.rounding import is_same
-from stochklaus._model.seeds import resolve_seed
-from stochklaus._model.visible import floors_of
+from stochklaus._model.klausmeier import Klausmeier
+from stochklaus._model.records import model_from
+from stochklaus._tools.problems import warn
+from stochklaus._tools.rounding import is_same
+from stochklaus._tools.seeds import resolve_seed
 
 CHECKPOINT_SUFFIX = ".checkpoint"
 _ADVICE = "choose another file, or replace it with overwrite=True (--overwrite)"
@@ -31,6 +32,10 @@ def _shown(value: Any) -> str:
     return f"{np.size(value)} values" if np.size(value) > 4 else str(value)
 
 
+def _bare(equations: Any) -> str:
+    return re.sub(r"#.*|\s", "", equations or "")
+
+
 def _is_same_setting(stored: Any, asked: Any) -> bool:
     first, second = np.ravel(np.asarray(stored)), np.ravel(np.asarray(asked))
     if first.dtype.kind == second.dtype.kind == "f" and first.shape == second.shape:
@@ -40,6 +45,11 @@ def _is_same_setting(stored: Any, asked: Any) -> bool:
 
 def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any], free: Collection[str]) -> str:
     names = (set(stored) | set(asked)) - _NOT_SETTINGS - set(free)
+    if stored["kind"] == asked["kind"] and _bare(stored.get("equations")) != _bare(
+        asked.get("equations")
+    ):
+        return "it has other equations"
+    names -= {"equations", "parameters"}
     stored, asked = _IMPLIED | dict(stored), _IMPLIED | dict(asked)
     return "; ".join(
         f"{name} is {_shown(stored.get(name))} there and {_shown(asked.get(name))} here"
@@ -63,8 +73,8 @@ def _correction(attrs: Mapping[str, Any]) -> str | None:
         return "missed the rain between steps"
     if attrs["kind"] in ("selected_wave_numbers", "stationary_distribution", "wave_number_density"):
         model = model_from(attrs)
-        if model and (
-            floors_of(model).flat_below > 1e-6 or (rain.size > 1 and rain.min() < model.m)
+        if isinstance(model, Klausmeier) and (
+            model.floors().flat_below > 1e-6 or (rain.size > 1 and rain.min() < model.m)
         ):
             return "gave wave numbers to dead or uniform fields"
     return None

@@ -77,6 +77,8 @@ cdef class Stepper(Workspace):
         self.set_damping(damping)
 
     cdef inline const double* forcing_now(self) noexcept nogil:
+        if self.forcing_width == 0:
+            return NULL
         return &self.forcing[min(self.step - self.forced_from, self.forcing.shape[0] - 1), 0]
 
     cdef require_state(self, const double[:, ::1] state):
@@ -109,6 +111,20 @@ cdef class Stepper(Workspace):
                     layout, self.fields[index].values + line * layout.slots,
                     &state[index, line * layout.n],
                 )
+
+    def sample(self, const int64_t[::1] points, double[:, ::1] out):
+        """Copy out the fields at some points."""
+        cdef Layout layout = self.layout
+        cdef Py_ssize_t index, field, slot
+        require_length("out", out.shape[0], self.count)
+        require_length("a row of out", out.shape[1], points.shape[0])
+        for index in range(points.shape[0]):
+            if not 0 <= points[index] < self.lines * layout.n:
+                raise IndexError(f"there is no point {points[index]}")
+            slot = points[index] // layout.n * layout.slots
+            slot += slot_of(layout, points[index] % layout.n)
+            for field in range(self.count):
+                out[field, index] = self.fields[field].values[slot]
 
     @property
     def went_negative(self):

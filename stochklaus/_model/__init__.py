@@ -1,1 +1,1 @@
-"""Parameters, states and seeds: what every higher layer shares."""
+"""Models, grids, schemes and states. A `Description` is all that later layers see of a model."""

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -36,6 +37,7 @@ class Rainfall:
     t: Floats
     values: Floats
     held: bool = False
+    _may_be_negative: ClassVar[bool] = False
 
     def __init__(self, t: ArrayLike, values: ArrayLike, *, held: bool = False) -> None:
         object.__setattr__(self, "held", checks.flag("held", held))
@@ -49,7 +51,7 @@ class Rainfall:
         if (stalls := np.flatnonzero(np.diff(times) <= 0)).size:
             before, after = times[stalls[0] : stalls[0] + 2]
             raise ValueError(f"t must increase, got {after:g} after {before:g}")
-        if amounts.min() < 0:
+        if amounts.min() < 0 and not self._may_be_negative:
             raise ValueError(
                 f"rainfall values must be 0 or more, got {amounts.min():g} "
                 f"at t={times[amounts.argmin()]:g}"
@@ -71,6 +73,10 @@ class Rainfall:
         return np.append(0, np.cumsum(means * np.diff(self.t)))
 
     @cached_property
+    def _least(self) -> float:
+        return float(self.values.min())
+
+    @cached_property
     def _shortest(self) -> float:
         return 0.0 if self.held else float(np.diff(self.t).min(initial=np.inf))
 
@@ -83,7 +89,7 @@ class Rainfall:
         edges = origin + np.arange(steps.start, steps.stop + 1) * dt
         if self._shortest >= dt * (1 - 1e-9):
             return self(edges[:-1])
-        return np.maximum(np.diff(self._integral(edges)) / np.diff(edges), 0)
+        return np.maximum(np.diff(self._integral(edges)) / np.diff(edges), self._least)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -98,6 +104,13 @@ class Rainfall:
 
     def __repr__(self) -> str:
         return (
-            f"Rainfall({self.t.size} values from {self.values.min():g} to {self.values.max():g}, "
+            f"{type(self).__name__}({self.t.size} values from {self.values.min():g} to "
+            f"{self.values.max():g}, "
             f"t from {self.t[0]:g} to {self.t[-1]:g})"
         )
+
+
+class Series(Rainfall):
+    """Any parameter of a `Model` over time: a `Rainfall` whose values may be negative."""
+
+    _may_be_negative = True

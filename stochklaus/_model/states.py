@@ -1,29 +1,23 @@
-"""States: Datasets with u and v over x."""
+"""States: Datasets with a model's fields over x."""
 
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import (
-    DEFAULT_GRID,
-    Grid,
-    Klausmeier,
-    constant_rainfall,
-    describe,
-    initial_model,
-)
-from stochklaus._model.reaction import uniform_values
-from stochklaus._model.seeds import Rng, resolve_seed, seed_attribute
-
-ROUNDING = 1e-9  # negative values this small, relative to the largest, are let through
+from stochklaus._model.description import Description, checked_model
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.records import describe, field_attrs, labelled
+from stochklaus._model.syntax import NAME, is_reserved
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.seeds import Rng, resolve_seed, seed_attribute
 
 
-def make_state(grid: Grid, **fields: ArrayLike) -> xr.Dataset:
+def make_state(grid: Grid, /, **fields: ArrayLike) -> xr.Dataset:
     """Return a state from your own arrays, as in ``make_state(grid, u=0.2, v=profile)``.
 
     Parameters
@@ -38,18 +32,17 @@ def make_state(grid: Grid, **fields: ArrayLike) -> xr.Dataset:
         The fields over x.
     """
     checks.instance("grid", grid, Grid)
-    if set(fields) != {"u", "v"}:
-        raise TypeError(f"make_state needs the fields u and v, got {', '.join(fields) or 'none'}")
+    if not fields or any(is_reserved(name) or not re.fullmatch(NAME, name) for name in fields):
+        raise TypeError(f"make_state needs the model's fields, got {', '.join(fields) or 'none'}")
     arrays = {name: checks.finite_array(name, values) for name, values in fields.items()}
     for name, array in arrays.items():
-        if array.shape not in ((), (grid.n,)):
+        if array.shape not in ((), grid.shape):
             raise ValueError(
-                f"{name} must be one number or n={grid.n} values, got the shape {array.shape}"
+                f"{name} must be one number or have the grid's shape {grid.shape}, got "
+                f"{array.shape}"
             )
-    u, v = (np.full(grid.n, arrays[name]) for name in "uv")
-    state = wrap_state(u, v, grid.x, describe(grid, kind="state"))
-    unpack_state("the state", state)
-    return state
+    values = np.array([np.broadcast_to(array, grid.shape) for array in arrays.values()])
+    return wrap_state(list(fields), values, grid, describe(grid, kind="state"))
 
 
 def is_frame(state: xr.Dataset) -> bool:
@@ -57,9 +50,20 @@ def is_frame(state: xr.Dataset) -> bool:
     return "increments" in state.attrs
 
 
-def wrap_state(u: Floats, v: Floats, x: Floats, attrs: dict[str, Any]) -> xr.Dataset:
-    """Wrap two arrays as a state."""
-    return labelled(xr.Dataset({"u": ("x", u), "v": ("x", v)}, coords={"x": x}, attrs=attrs))
+def wrap_state(
+    names: Sequence[str], values: Floats, grid: Grid, attrs: dict[str, Any]
+) -> xr.Dataset:
+    """Wrap an array over (field, ...) as a state."""
+    fields = {name: (tuple(grid.axes), one) for name, one in zip(names, values, strict=True)}
+    coords = {dim: axis.x for dim, axis in grid.axes.items()}
+    return labelled(xr.Dataset(fields, coords=coords, attrs=attrs))
+
+
+def state_of(model: Description, values: Floats, grid: Grid, **more: Any) -> xr.Dataset:
+    """Wrap a model's fields as a state that records it."""
+    state = wrap_state(model.fields, values, grid, describe(model, grid, kind="state", **more))
+    state[model.biomass].attrs |= field_attrs(model, model.biomass, with_floors=False)
+    return state
 
 
 def half_length(name: str, data: xr.Dataset | xr.DataArray) -> float:
@@ -78,87 +82,146 @@ def half_length(name: str, data: xr.Dataset | xr.DataArray) -> float:
     return float(-x[0] if abs(L + x[0]) < 1e-9 * L else L)
 
 
-def unpack_state(name: str, state: xr.Dataset) -> tuple[Floats, Floats, Grid]:
-    """Check a state, and return its u, v and grid."""
-    if not isinstance(state, xr.Dataset) or not {"u", "v"} <= set(state.data_vars):
-        found = list(state.data_vars) if isinstance(state, xr.Dataset) else type(state).__name__
+def fields_in(name: str, state: xr.Dataset) -> list[str]:
+    """Return the names of the variables that lie over x."""
+    if not isinstance(state, xr.Dataset):
         raise TypeError(
-            f"{name} must be an xarray.Dataset with u and v over x, got {found}; "
+            f"{name} must be an xarray.Dataset with the fields over x, got {type(state).__name__}; "
             "make one from arrays with make_state(grid, u=..., v=...)"
         )
-    fields = []
-    for field in ("u", "v"):
-        if state[field].dims != ("x",):
+    return [str(key) for key, array in state.data_vars.items() if "x" in array.dims]
+
+
+def grid_of(name: str, state: xr.Dataset) -> Grid:
+    """Return the grid of a state."""
+    fields_in(name, state)
+    return Grid(state.sizes.get("x", 16), half_length(name, state))
+
+
+def unpack_state(name: str, state: xr.Dataset, fields: Sequence[str]) -> Floats:
+    """Check a state, and return these of its fields as one array."""
+    if not set(fields) <= set(found := fields_in(name, state)) or not fields:
+        raise TypeError(
+            f"{name} must be an xarray.Dataset with {' and '.join(fields) or 'fields'} over x, got "
+            f"{found}; make one from arrays with make_state"
+        )
+    grid = grid_of(name, state)
+    values = np.empty((len(fields), *grid.shape))
+    for index, field in enumerate(fields):
+        if set(state[field].dims) != set(grid.axes):
             raise ValueError(
                 f"{field} of {name} must have the one dimension x, got shape "
                 f"{dict(state[field].sizes)}; take a frame of a run with run.isel(t=-1)"
             )
-        values = checks.finite_array(f"{field} of {name}", state[field].values)
-        # A run flags its own dips below zero, and must be able to go on from them.
-        lowest = values.min(initial=0)
-        if lowest < -ROUNDING * values.max(initial=1) and not is_frame(state):
-            raise ValueError(f"{field} of {name} must be 0 or more, got {values.min():g}")
-        fields.append(values)
-    return fields[0], fields[1], Grid(fields[0].size, half_length(name, state))
-
-
-def perturbed_uniform(
-    model: Klausmeier, n: int, perturbation: float, stream: np.random.SeedSequence
-) -> tuple[Floats, Floats]:
-    """Return u and v of `uniform_state`."""
-    a = constant_rainfall(initial_model(model), "the uniform state")
-    factors = 1 + perturbation * np.random.default_rng(stream).standard_normal((2, n))
-    if factors.min() < 0:
-        raise ValueError(
-            f"perturbation must be small enough to keep u and v positive (0.1 is), "
-            f"got {perturbation}"
+        values[index] = checks.finite_array(
+            f"{field} of {name}", state[field].transpose(*grid.axes).values
         )
-    u, v = uniform_values(a, model.m)
-    return u * factors[0], v * factors[1]
+    return values
+
+
+def start_values(model: Description, start: xr.Dataset) -> Floats:
+    """Return the model's fields of `start`, checked."""
+    values = unpack_state("start", start, model.fields)
+    if not is_frame(start):  # a run flags its own dips below zero, and must go on from them
+        model.check_start("start", values)
+    return values
+
+
+def perturbed(
+    model: Description, uniform: Floats, grid: Grid, size: float, stream: np.random.SeedSequence
+) -> Floats:
+    """Return the fields of `uniform_state`."""
+    values = np.random.default_rng(stream).standard_normal((uniform.size, *grid.shape))
+    values *= size
+    if values.min() < -1:
+        raise ValueError(
+            f"perturbation must be small enough to keep the fields' signs (0.1 is), got {size}"
+        )
+    for index, level in enumerate(uniform):
+        if level or model.keeps_sign()[index]:
+            values[index] = level * (1 + values[index])
+    return values
 
 
 def uniform_state(
-    model: Klausmeier, *, grid: Grid = DEFAULT_GRID, perturbation: float = 0.0, rng: Rng = None
+    model: Description,
+    *,
+    grid: Grid = DEFAULT_GRID,
+    perturbation: float = 0.0,
+    rng: Rng = None,
+    guess: Mapping[str, float] | None = None,
 ) -> xr.Dataset:
-    """Return the uniform vegetated state, v = (a + √(a² - 4m²)) / 2m and u = m / v.
+    """Return the uniform steady state with the most biomass.
+
+    For `Klausmeier` that is v = (a + √(a² - 4m²)) / 2m and u = m / v, which needs a ≥ 2m.
 
     Parameters
     ----------
-    model : Klausmeier
-        Needs a ≥ 2m. A changing rainfall is taken at t=0, and a held one at its mean.
+    model : Klausmeier or Model
+        A series is taken at t=0, and a held one or a map at its mean.
     grid : Grid
     perturbation : float
-        Each value of u and v is multiplied by 1 + perturbation z, with
-        independent standard normal z.
+        Each value is multiplied by 1 + perturbation z, with independent standard
+        normal z. A field that is zero, and may be negative, gains perturbation z.
     rng : None, int, SeedSequence or Generator
+    guess : dict, optional
+        A value for each field, from which to find another uniform state.
 
     Returns
     -------
     xarray.Dataset
-        u and v over x.
+        The fields over x.
     """
-    checks.instance("model", model, Klausmeier)
+    checked_model(model)
     checks.instance("grid", grid, Grid)
     perturbation = checks.not_negative("perturbation", perturbation)
     seed = resolve_seed(rng if perturbation or rng is not None else 0)
-    u, v = perturbed_uniform(model, grid.n, perturbation, np.random.SeedSequence(seed))
-    attrs = describe(
-        model, grid, kind="state", perturbation=perturbation, seed=seed_attribute(seed)
-    )
-    return wrap_state(u, v, grid.x, attrs)
+    near = None
+    if guess is not None:
+        if not isinstance(guess, Mapping) or set(guess) != set(model.fields):
+            raise ValueError(f"guess must be a dict with {', '.join(model.fields)}, got {guess!r}")
+        near = np.array([checks.finite(name, guess[name]) for name in model.fields])
+    uniform = model.uniform(guess=near)
+    values = perturbed(model, uniform, grid, perturbation, np.random.SeedSequence(seed))
+    return state_of(model, values, grid, perturbation=perturbation, seed=seed_attribute(seed))
 
 
-def _resampled(values: Floats, n: int) -> Floats:
+def resampled(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Interpolate a periodic field by its Fourier series or, to keep its sign, by cubics."""
     from scipy.interpolate import PchipInterpolator
     from scipy.signal import resample as by_fourier
 
-    smooth = by_fourier(values, n)
-    if smooth.min() >= 0:
-        return smooth
-    wrapped = np.arange(-2, values.size + 3)
-    curve = PchipInterpolator(wrapped, values.take(wrapped, mode="wrap"))
-    # Rounding can undershoot a zero.
-    return np.maximum(curve(np.arange(n) * values.size / n), values.min())
+    for axis, (old, new) in enumerate(zip(values.shape, shape, strict=True)):
+        smooth = values if new == old else by_fourier(values, new, axis=axis)
+        if smooth.min() < 0 <= values.min():
+            wrapped = np.arange(-2, old + 3)
+            curve = PchipInterpolator(wrapped, values.take(wrapped, axis, mode="wrap"), axis)
+            # Rounding can undershoot a zero.
+            smooth = np.maximum(curve(np.arange(new) * old / new), values.min())
+        values = smooth
+    return values
+
+
+def on_grid(name: str, state: xr.Dataset, grid: Grid | None) -> xr.Dataset:
+    """Return `state` resampled to `grid`, which must have its length."""
+    own = grid_of(name, state)
+    if grid is None:
+        return state
+    if abs(checks.instance("grid", grid, Grid).L - own.L) > 1e-9 * own.L:
+        raise ValueError(f"grid must have the L of {name}, {own.L:g}, got L={grid.L:g}")
+    if grid.shape == own.shape:
+        return state
+    names = fields_in(name, state)
+    values = np.array([resampled(one, grid.shape) for one in unpack_state(name, state, names)])
+    coords = {
+        dim: (dim, float(state[dim][0]) + axis.h * np.arange(axis.n), state[dim].attrs)
+        for dim, axis in grid.axes.items()
+    }
+    scalars = {key: coord for key, coord in state.coords.items() if not coord.dims}
+    result = wrap_state(names, values, grid, state.attrs | describe(grid, kind="state"))
+    for key in names:
+        result[key].attrs |= state[key].attrs
+    return result.assign_coords(coords | scalars)
 
 
 def resample(state: xr.Dataset, n: int) -> xr.Dataset:
@@ -176,23 +239,6 @@ def resample(state: xr.Dataset, n: int) -> xr.Dataset:
     -------
     xarray.Dataset
     """
-    u, v, old = unpack_state("state", state)
-    new = Grid(n, old.L)
-    if new.n != old.n:
-        u, v = _resampled(u, new.n), _resampled(v, new.n)
-    x = float(state["x"][0]) + new.h * np.arange(new.n, dtype=np.float64)
-    return wrap_state(u.copy(), v.copy(), x, state.attrs | describe(new, kind="state"))
-
-
-def on_grid(name: str, state: xr.Dataset, grid: Grid | None) -> xr.Dataset:
-    """Return `state` resampled to `grid`, which must have its length."""
-    own = unpack_state(name, state)[2]
-    if grid is None:
-        return state
-    if abs(checks.instance("grid", grid, Grid).L - own.L) > 1e-9 * own.L:
-        raise ValueError(f"grid must have the L of {name}, {own.L:g}, got L={grid.L:g}")
-    if grid.n == own.n:
-        return state
-    return resample(state, grid.n).assign_coords(
-        {key: coord for key, coord in state.coords.items() if not coord.dims}
-    )
+    unpack_state("state", state, names := fields_in("state", state))
+    result = on_grid("state", state[names], Grid(n, grid_of("state", state).L))
+    return result.reset_coords(drop=True).copy(deep=True)

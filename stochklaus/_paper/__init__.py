@@ -8,10 +8,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from stochklaus._files.companions import picture_path
-from stochklaus._model import checks
 from stochklaus._paper.claims import CLAIMS, Claim
 from stochklaus._paper.data import Data
 from stochklaus._paper.figures import FIGURES
+from stochklaus._tools import checks
 
 _QUICK_NOTE = "Quick run: smaller samples than the paper's"
 

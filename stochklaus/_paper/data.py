@@ -19,10 +19,12 @@ from stochklaus._experiments.exit_times import exit_times
 from stochklaus._experiments.selection import selected_wave_numbers
 from stochklaus._experiments.stationary import stationary_distribution
 from stochklaus._files.settings import save_new
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import Grid, Klausmeier, Scheme, fast_settings
+from stochklaus._model.grid import Grid
+from stochklaus._model.klausmeier import Klausmeier, fast_settings
+from stochklaus._model.scheme import Scheme
 from stochklaus._patterns.balloon import busse_balloon
 from stochklaus._patterns.periodic import periodic_pattern
+from stochklaus._tools.checks import Floats
 
 ENSEMBLE_GRID = Grid(2048)
 _EXITS = {"grid": ENSEMBLE_GRID, "scheme": Scheme(0.02, normalize_noise=False)}

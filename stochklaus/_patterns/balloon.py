@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -11,20 +11,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from stochklaus._model import checks
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import DEFAULT_GRID, Grid, Klausmeier, describe
-from stochklaus._model.rounding import axis_of, with_forgiving_axes
-from stochklaus._patterns.linear import critical_point, most_unstable_mode
+from stochklaus._model.description import Description, label_of
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.records import describe, labelled
+from stochklaus._patterns.bloch import SPECTRUM_TAIL, Spectrum, curvatures, neutral
+from stochklaus._patterns.linear import growth_rate, most_unstable_mode, unit_of
 from stochklaus._patterns.medium import Medium
+from stochklaus._patterns.newton import refined
+from stochklaus._patterns.onset import onset
 from stochklaus._patterns.sheet import Family, branch, family, ladder
-from stochklaus._patterns.spectrum import (
-    NEUTRAL,
-    SPECTRUM_TAIL,
-    critical_eigenvalue,
-    sideband_curvature,
-)
-from stochklaus._patterns.wave import Wave, refined, serial_algebra
+from stochklaus._patterns.wave import Wave, serial_algebra
+from stochklaus._tools import checks
+from stochklaus._tools.rounding import axis_of, with_forgiving_axes
 
 _CURVATURE_TAIL = 1e-9
 _PRECISION = 1e-5  # of an edge, relative
@@ -50,6 +48,9 @@ class _Tests:
         self.tests: list[float | None] = [None, math.pi, 0.0, *between]
         self.patterns = patterns
         self.wave: Callable[[float], Wave] = cache(self._wave)
+        self.spectrum: Callable[[float], Spectrum] = cache(
+            lambda kappa: Spectrum(refined(self.wave(kappa), SPECTRUM_TAIL))
+        )
         self.growth: Callable[[float, float | None], complex] = cache(self._growth)
 
     def _wave(self, kappa: float) -> Wave:
@@ -59,8 +60,8 @@ class _Tests:
 
     def _growth(self, kappa: float, test: float | None) -> complex:
         if test is None:
-            return sideband_curvature(refined(self.wave(kappa), _CURVATURE_TAIL))
-        return critical_eigenvalue(refined(self.wave(kappa), SPECTRUM_TAIL), test) - NEUTRAL
+            return curvatures(refined(self.wave(kappa), _CURVATURE_TAIL))[0]
+        return self.spectrum(kappa).critical(test) - neutral(self.wave(kappa))
 
     def failed(self, kappa: float) -> list[float | None]:
         """Return the first test that fails, in a list, or an empty list."""
@@ -69,7 +70,7 @@ class _Tests:
     def _cause(self, kappa: float, test: float | None) -> str:
         if test is None:
             return "sideband"
-        if abs(self.growth(kappa, test).imag) > 1e-6:
+        if abs(self.growth(kappa, test).imag) > 1e4 * neutral(self.wave(kappa)):
             return "Hopf"
         return {0.0: "fold", math.pi: "period doubling"}.get(test, "sideband")
 
@@ -103,10 +104,10 @@ def _samples(patterns: Family) -> list[float]:
 @lru_cache(maxsize=1024)
 def edges(medium: Medium, a: float) -> tuple[Edge, Edge]:
     """Return the lower and the upper edge of the balloon at `a`."""
-    patterns = family(medium, a, medium.smallest_kappa)
+    patterns = family(medium, a, onset(medium).smallest_kappa)
     if patterns is None or patterns.largest <= patterns.smallest:
         return _NO_EDGE, _NO_EDGE
-    tests = _Tests(patterns, bool(medium.slope))
+    tests = _Tests(patterns, medium.travelling)
     samples = _samples(patterns)
 
     def outermost(inward: list[float], end: Edge) -> Edge:
@@ -117,7 +118,7 @@ def edges(medium: Medium, a: float) -> tuple[Edge, Edge]:
 
     if not patterns.is_cut:
         lower_end = Edge(patterns.smallest, "fold")
-    elif medium.smallest_is_isolated:
+    elif onset(medium).smallest_is_isolated:
         lower_end = Edge(0.0, "none")
     else:
         lower_end = Edge(patterns.smallest, "search limit")
@@ -127,11 +128,9 @@ def edges(medium: Medium, a: float) -> tuple[Edge, Edge]:
 
 def _outline_values(medium: Medium) -> list[float]:
     """Choose values of a that span the balloon, closer together where its edges are steep."""
-    rungs = [
-        rung for kappa in ladder(medium, medium.smallest_kappa) if (rung := branch(medium, kappa))
-    ]
-    low = min(rung.lowest() for rung in rungs)
-    high = max(rung.highest() for rung in rungs) * (1 - 1e-4)
+    rungs = ladder(medium, onset(medium).smallest_kappa)
+    ends = [rung.ends() for kappa in rungs if (rung := branch(medium, kappa))]
+    low, high = np.min(ends), np.max(ends) * (1 - 1e-4)
     values = np.linspace(low, high, _EVEN_VALUES).tolist()
     for _ in range(_ADDED_VALUES):
         outline = np.array([[edge.kappa for edge in edges(medium, a)] for a in values])
@@ -141,48 +140,51 @@ def _outline_values(medium: Medium) -> list[float]:
     return values
 
 
+def _fastest(model: Description, grid: Grid) -> float:
+    """Return the most unstable mode, or NaN if there is no unstable vegetated state."""
+    with suppress(ValueError):
+        k = most_unstable_mode(model, grid=grid)
+        if model.uniform()[model.biomass_index] and growth_rate(model, k, grid=grid) > -1e-12:
+            return k
+    return math.nan
+
+
 @serial_algebra
 def busse_balloon(
-    model: Klausmeier, a: ArrayLike | None = None, *, grid: Grid = DEFAULT_GRID
+    model: Description, a: ArrayLike | None = None, *, grid: Grid = DEFAULT_GRID
 ) -> xr.Dataset:
-    """Return the range of stable wave numbers on the infinite line, for each a.
+    """Return the range of stable wave numbers on the infinite line, for each value of the control.
 
     A pattern of the continuum is stable if its spectrum curves into the left
     half plane at the origin, and no other Bloch eigenvalue grows.
 
     Parameters
     ----------
-    model : Klausmeier
-        Its m, d and slope are used.
+    model : Klausmeier or Model
+        Its noise and the value of its control play no part.
     a : float or array_like, optional
-        The default is 60 values that outline the whole balloon.
+        Values of the control. The default is 60 values that outline the whole balloon.
     grid : Grid
         Only L is used, as the unit: k is the number of wavelengths in 2L.
 
     Returns
     -------
     xarray.Dataset
-        Over a: ``k_min`` and ``k_max``, NaN where nothing is stable, and the
+        Over the control: ``k_min`` and ``k_max``, NaN where nothing is stable, and the
         ``most_unstable_mode``, NaN where the uniform state is stable or absent.
         ``lower_edge`` and ``upper_edge`` say what ends stability: "sideband",
         "fold", "Hopf" or "period doubling". The lower edge is "none", with
         k_min=0, where isolated pulses are stable, and "search limit" where the
         longest wave tried is stable but its pulses still interact.
     """
-    medium = Medium.of(model)
-    unit = math.pi / checks.instance("grid", grid, Grid).L
-    turing_a, turing_kappa = critical_point(medium)
+    medium, unit = Medium.of(model, "busse_balloon"), unit_of(grid)
+    start, dim = onset(medium), label_of(model.control)
     if a is None:
         values = _outline_values(medium)
     else:
-        values = [checks.positive("a", value) for value in axis_of("a", a)]
+        values = [checks.positive(dim, value) for value in axis_of(dim, a)]
     lower, upper = zip(*(edges(medium, value) for value in values), strict=True)
-    fastest = [
-        most_unstable_mode(replace(model, a=value), grid=grid)
-        if 2 * model.m <= value <= turing_a
-        else math.nan
-        for value in values
-    ]
+    fastest = [_fastest(model.replace(**{model.control: value}), grid) for value in values]
     columns = {
         "k_min": [edge.kappa / unit for edge in lower],
         "k_max": [edge.kappa / unit for edge in upper],
@@ -192,13 +194,11 @@ def busse_balloon(
     }
     attrs = describe(
         kind="busse_balloon",
-        m=model.m,
-        d=model.d,
-        slope=model.slope,
+        **model.structure(),
+        **{label_of(name): value for name, value in medium.others},
         L=grid.L,
-        turing_a=turing_a,
-        turing_k=turing_kappa / unit,
+        **{f"turing_{dim}": start.a, "turing_k": start.kappa / unit},
     )
-    variables = {name: ("a", np.array(column)) for name, column in columns.items()}
-    result = labelled(xr.Dataset(variables, coords={"a": values}, attrs=attrs))
-    return with_forgiving_axes(result, ["a"])
+    variables = {name: (dim, np.array(column)) for name, column in columns.items()}
+    result = labelled(xr.Dataset(variables, coords={dim: values}, attrs=attrs))
+    return with_forgiving_axes(result, [dim])

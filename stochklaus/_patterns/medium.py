@@ -1,72 +1,107 @@
-"""The linear terms of the model, as symbols of Fourier modes."""
+"""A model as its patterns see it: without noise, at any value of its control parameter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.parameters import Klausmeier, water_diffusion
+from stochklaus._model.description import Description, checked_model
+from stochklaus._model.system import System
+from stochklaus._model.uniform import Complex, symbols
+from stochklaus._tools.checks import Floats
 
-Complex = NDArray[np.complex128]
 
-ISOLATED = 10  # reaches between pulses at which they no longer move each other's edges
+class ContinuationError(RuntimeError):
+    """A branch of patterns could not be followed."""
+
+
+class Transport(NamedTuple):
+    """Each field's diffusion, and its advection along x and along y."""
+
+    diffusion: Floats
+    advection: Floats
+    across: Floats
 
 
 @dataclass(frozen=True)
 class Medium:
-    """What a pattern depends on besides a and its wavelength. h=0 is the continuum."""
+    """What a pattern depends on besides the control a and its wavelength. h=0 is the continuum."""
 
-    m: float
-    d: float
-    slope: float
+    system: System
+    others: tuple[tuple[str, float], ...]
+    control: str
+    biomass: int
+    hint: tuple[float, ...]
     h: float
+    flank: float | None = field(compare=False)
 
     @classmethod
-    def of(cls, model: Klausmeier, h: float = 0.0) -> "Medium":
-        """Take the medium from a model."""
-        checks.instance("model", model, Klausmeier)
-        return cls(model.m, water_diffusion(model, h), model.slope, h)
-
-    def symbols(self, q: Floats, speed: float = 0.0) -> tuple[Complex, Complex]:
-        """Return what the linear terms for u and v do to exp(iqx), in a moving frame."""
-        if self.h:
-            second = -((2 * np.sin(q * self.h / 2) / self.h) ** 2)
-            first = np.sin(q * self.h) / self.h
-        else:
-            second, first = -q * q, q
-        water = self.d * second - 1 + 1j * (self.slope * first + speed * q)
-        return water, second - self.m + 1j * speed * q
-
-    @property
-    def reach(self) -> float:
-        """The longest distance over which a pulse's influence falls by a factor e."""
-        slope = abs(self.slope)
-        return max((slope + math.sqrt(slope**2 + 4 * self.d)) / 2, 1 / math.sqrt(self.m))
+    def of(cls, model: Description, user: str, h: float = 0.0) -> "Medium":
+        """Take the medium from a model, for the function `user`."""
+        others = checked_model(model).constants(user, but=model.control)
+        if model.control not in model.system.deterministic_names:
+            raise ValueError(
+                f"{user} follows patterns along a parameter of the equations: give control="
+            )
+        return cls(
+            model.system,
+            tuple(others.items()),
+            model.control,
+            model.biomass_index,
+            model.uniform_hint(),
+            h,
+            model.flank(),
+        )
 
     @property
-    def smallest_kappa(self) -> float:
-        """The 2π / wavelength at which a search for patterns stops.
-
-        Pulses that far apart act as isolated ones, unless the second limit, which
-        bounds the number of modes, is the shorter.
-        """
-        # Of a pulse's front.
-        sharpening = min(1 + abs(self.slope) / (4 * math.sqrt(self.d) or 1e-300), 3)
-        return 2 * math.pi / min(ISOLATED * self.reach, 250 / math.sqrt(self.m) / sharpening)
+    def size(self) -> int:
+        """The number of fields."""
+        return len(self.system.fields)
 
     @property
-    def smallest_is_isolated(self) -> bool:
-        """Whether the pulses at `smallest_kappa` stand for all that are further apart."""
-        return self.smallest_kappa * ISOLATED * self.reach <= 2 * math.pi * (1 + 1e-9)
+    def continuum(self) -> "Medium":
+        """The same medium without a grid."""
+        return replace(self, h=0.0)
 
-    @property
-    def largest_kappa(self) -> float:
-        """The 2π / wavelength beyond which diffusion damps every mode of v."""
-        root = math.sqrt(self.m)
-        return 2 * math.asin(min(root * self.h / 2, 1)) / self.h if self.h else root
+    def given(self, a: Any) -> dict[str, Any]:
+        """Return the parameters at the control `a`."""
+        return dict(self.others) | {self.control: a}
+
+    def _transport(self, a: float) -> Transport:
+        kinds = self.system.transport.values()
+        return Transport(*(self.system.values(nodes, self.given(a)) for nodes in kinds))
+
+    @cached_property
+    def _fixed_transport(self) -> Transport | None:
+        varies = self.control in self.system.names_in(*self.system.transport.values())
+        return None if varies else self._transport(1.0)
+
+    def transport(self, a: float) -> Transport:
+        """Return the coefficients of the derivatives."""
+        return self._fixed_transport or self._transport(a)
+
+    @cached_property
+    def travelling(self) -> bool:
+        """Whether patterns move."""
+        return bool(self.transport(math.e).advection.any())
+
+    def symbols(self, a: float, q: Floats, speed: float = 0.0) -> Complex:
+        """Return what transport does to exp(iqx) in a moving frame, over (..., field)."""
+        diffusion, advection, _ = self.transport(a)
+        return symbols(diffusion, advection, q, self.h) + 1j * speed * np.asarray(q)[..., None]
 
     def __str__(self) -> str:
-        return f"m={self.m:g}, d={self.d:g}" + (f", slope={self.slope:g}" if self.slope else "")
+        return (
+            ", ".join(f"{name}={value:g}" for name, value in self.others if value)
+            or "its equations"
+        )
+
+
+def control_value(model: Description, user: str) -> float:
+    """Return the model's control, for a function `user` that needs it constant and positive."""
+    value = checked_model(model).constants(user).get(model.control, 1.0)
+    if value <= 0:
+        raise ValueError(f"{user} needs the control {model.control} above 0, got {value:g}")
+    return value

@@ -6,24 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from stochklaus._model.checks import Floats
-from stochklaus._patterns.wave import (
-    AMPLITUDE,
-    HEAD,
-    ContinuationError,
-    Wave,
-    length,
-    metric,
-    newton,
-    resized,
-    tangent,
-)
+from stochklaus._patterns.medium import ContinuationError
+from stochklaus._patterns.newton import newton, tangent
+from stochklaus._patterns.wave import LOG_A, Wave, amplitude_entry, resized
+from stochklaus._tools.checks import Floats
 
-SMALLEST_AMPLITUDE = 1e-4  # of mode 1, relative to v; a path ends below this
+SMALLEST_AMPLITUDE = 1e-4  # of mode 1, relative to the biomass; a path ends below this
 _TAIL = 1e-6
 _LONGEST_STEP = 0.25
 _SHORTEST_STEP = 1e-8
 _MOST_POINTS = 1000
+_FURTHEST = 10  # in the logarithm of a
 
 
 class Point(NamedTuple):
@@ -38,7 +31,8 @@ class Path:
     """The waves reached from `start` as the entry `free` moves with the sign `sense`.
 
     Points are added only when needed, and never depend on what was asked for.
-    `end` is None while the path goes on, then "fold", or "onset" where mode 1 vanishes.
+    `end` is None while the path goes on, then "fold", "onset" where mode 1 vanishes, or
+    "limit" if it seems to go on for ever.
     """
 
     def __init__(self, start: Wave, free: int, sense: int, direction: Floats | None = None) -> None:
@@ -46,7 +40,7 @@ class Path:
             direction = tangent(start, free, sense * np.eye(1, start.vector.size, free)[0])
         self.free = free
         self.sense = sense
-        first_step = min(0.05, start.vector[AMPLITUDE] / start.norm)
+        first_step = min(0.05, start.amplitude)
         self.points = [Point(start, direction, first_step)]
         self.end: str | None = None
 
@@ -55,15 +49,16 @@ class Path:
 
     def _correct(self, base: Point, guess: Wave, step: float) -> Wave | None:
         """Correct `guess` across the direction at `base`, unless that takes it far."""
-        wave = newton(guess, self.free, metric(base.wave) * base.direction)
-        if wave is None or length(wave, wave.vector - guess.vector) > 0.2 * step + 10 * _TAIL:
+        wave = newton(guess, self.free, base.wave.metric * base.direction)
+        if wave is None or wave.length(wave.vector - guess.vector) > 0.2 * step + 10 * _TAIL:
             return None
         return wave
 
     def _walk(self, base: Point, modes: int, step: float, parts: int) -> Wave | None:
         """Cover `step` in small parts, for where another branch runs close by."""
-        normal = resized(metric(base.wave) * base.direction, HEAD + 2 * (modes + 1))
-        wave: Wave | None = base.wave.with_modes(modes)
+        padded = base.wave.with_modes(modes)
+        normal = resized(base.wave.metric * base.direction, padded.vector.size)
+        wave: Wave | None = padded
         for _ in range(parts):
             if wave is not None:
                 heading = tangent(wave, self.free, base.direction)
@@ -71,13 +66,15 @@ class Path:
                 wave = self._correct(base, guess, step / parts)
         return wave
 
-    def _between(self, base: Point, after: Point, step: float) -> Wave:
-        """Return the wave at arclength `step` on the way from `base` to `after`."""
+    def _guess(self, base: Point, after: Point, step: float) -> Wave:
         size = after.wave.vector.size
         start, direction = resized(base.wave.vector, size), resized(base.direction, size)
         bend = after.wave.vector - start - after.step * direction
-        guess = start + step * direction + (step / after.step) ** 2 * bend
-        wave = self._correct(base, Wave(base.wave.medium, guess), after.step)
+        return Wave(base.wave.medium, start + step * direction + (step / after.step) ** 2 * bend)
+
+    def _between(self, base: Point, after: Point, step: float) -> Wave:
+        """Return the wave at arclength `step` on the way from `base` to `after`."""
+        wave = self._correct(base, self._guess(base, after, step), after.step)
         for parts in (4, 16, 64):
             wave = wave or self._walk(base, after.wave.modes, step, parts)
         if wave is None:
@@ -88,8 +85,8 @@ class Path:
         wave = self.points[-1].wave
         spacing = f" on a grid of spacing {wave.medium.h:g}" if wave.medium.h else ""
         return ContinuationError(
-            f"the continuation of patterns failed near a={wave.a:.6g} and wavelength "
-            f"{2 * math.pi / wave.kappa:.6g}, at {wave.medium}{spacing}"
+            f"the continuation of patterns failed near {wave.medium.control}={wave.a:.6g} and "
+            f"wavelength {2 * math.pi / wave.kappa:.6g}, at {wave.medium}{spacing}"
         )
 
     def _try_step(self, base: Point, step: float) -> Point | None:
@@ -99,7 +96,7 @@ class Path:
         if (wave := self._correct(base, guess, step)) is None:
             return None
         direction = tangent(wave, self.free, base.direction)
-        if length(wave, direction - resized(base.direction, direction.size)) > 0.4:
+        if wave.length(direction - resized(base.direction, direction.size)) > 0.4:
             return None
         return Point(wave, direction, step)
 
@@ -120,8 +117,9 @@ class Path:
         """Add one point."""
         base = self.points[-1]
         step = min(1.7 * base.step, _LONGEST_STEP)
-        if base.direction[AMPLITUDE] < 0:  # approach the uniform state without crossing it
-            step = min(step, -0.6 * base.wave.vector[AMPLITUDE] / base.direction[AMPLITUDE])
+        first_mode = amplitude_entry(base.wave.medium)
+        if base.direction[first_mode] < 0:  # approach the uniform state without crossing it
+            step = min(step, -0.6 * base.wave.vector[first_mode] / base.direction[first_mode])
         while (point := self._try_step(base, step)) is None:
             step /= 2
             if step < _SHORTEST_STEP:
@@ -131,8 +129,10 @@ class Path:
         end = None
         if self.sense * point.direction[self.free] < 0:
             point, end = self._fold(base, point), "fold"
-        elif point.wave.vector[AMPLITUDE] < SMALLEST_AMPLITUDE * point.wave.norm:
+        elif point.wave.amplitude < SMALLEST_AMPLITUDE:
             end = "onset"
+        elif abs(point.wave.vector[LOG_A] - self.points[0].wave.vector[LOG_A]) > _FURTHEST:
+            end = "limit"
         self.points, self.end = [*self.points, point], end
 
     def reaches(self, value: float) -> bool:
@@ -157,6 +157,17 @@ class Path:
         progress = [self._progress(point.wave) for point in self.points]
         index = int(np.searchsorted(progress, self.sense * value, side="right"))
         base, after = self.points[index - 1 : index + 1]
+        rates = [self.sense * point.direction[self.free] for point in (base, after)]
+        if min(rates) > 0.6 * max(rates):  # far from a fold, the entry itself can be fixed
+            step = brentq(
+                lambda s: self._guess(base, after, s).vector[self.free] - value,
+                0,
+                after.step * (1 + 1e-9),
+            )
+            guess = self._guess(base, after, step).with_entry(self.free, value)
+            wave = newton(guess)
+            if wave and wave.length(wave.vector - guess.vector) < 0.05 * after.step:
+                return wave
         waves = {0.0: base.wave, after.step: after.wave}
 
         def miss(step: float) -> float:

@@ -2,7 +2,8 @@
 
 Short waves branch off the uniform state onto this sheet. Long ones do not, so
 they are reached by a zigzag inside it: lengthen the wave at a fixed a until a
-fold comes near, lower a, and go on.
+fold comes near, lower a, and go on. "Lower" stands for the way in which the
+control a makes the uniform state unstable.
 """
 
 import math
@@ -10,21 +11,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from stochklaus._model.reaction import uniform_rainfall
-from stochklaus._patterns.linear import critical_point, leading_eigenvalue, neutral_biomass
-from stochklaus._patterns.medium import Medium
+from stochklaus._patterns.medium import ContinuationError, Medium
+from stochklaus._patterns.newton import newton, tangent
+from stochklaus._patterns.onset import linearised, matrices, neutral_point, onset
 from stochklaus._patterns.path import SMALLEST_AMPLITUDE, Path
-from stochklaus._patterns.wave import (
-    AMPLITUDE,
-    HEAD,
-    LOG_A,
-    LOG_KAPPA,
-    SPEED,
-    ContinuationError,
-    Wave,
-    newton,
-    tangent,
-)
+from stochklaus._patterns.wave import HEAD, LOG_A, LOG_KAPPA, SPEED, Wave, amplitude_entry
 
 _MOST_LEGS = 40
 _RUNG = 0.85
@@ -42,44 +33,49 @@ class Branch:
         below = self.falling.at(math.log(a))
         return self.rising.at(math.log(a)) if below is None and self.rising else below
 
-    def lowest(self) -> float:
-        """Return the smallest a with a pattern."""
-        return self.falling.last().wave.a
-
-    def highest(self) -> float:
-        """Return the largest a with a pattern."""
-        return (self.rising.last() if self.rising else self.falling.points[0]).wave.a
+    def ends(self) -> list[float]:
+        """Return the smallest and the largest a with a pattern."""
+        top = self.rising.last() if self.rising else self.falling.points[0]
+        return sorted([self.falling.last().wave.a, top.wave.a])
 
 
 def _from_onset(medium: Medium, kappa: float) -> Branch | None:
-    v = neutral_biomass(medium, kappa)
-    if v == 0:
+    if (point := neutral_point(medium, kappa)) is None:
         return None
-    vector = np.zeros(HEAD + 14)
-    vector[[LOG_A, LOG_KAPPA]] = np.log([uniform_rainfall(v, medium.m), kappa])
-    vector[[HEAD, AMPLITUDE]] = v, 2 * SMALLEST_AMPLITUDE * v
-    if medium.slope:
-        vector[SPEED] = -leading_eigenvalue(medium, v, kappa).imag / kappa
-    growing = np.eye(1, vector.size, AMPLITUDE)[0]
-    guess = Wave(medium, vector)
+    values, vectors = np.linalg.eig(
+        matrices(medium, math.exp(point[0]), linearised(medium, point), kappa)
+    )
+    neutral, sense = np.abs(values.real).argmin(), onset(medium).sense
+    guess = Wave(medium, np.zeros(HEAD + 14 * medium.size))
+    guess.vector[[LOG_A, LOG_KAPPA]] = point[0], math.log(kappa)
+    guess.vector[SPEED] = -values[neutral].imag / kappa * medium.travelling
+    shape = vectors[:, neutral] / vectors[medium.biomass, neutral]
+    guess.series[0] = point[1:]
+    guess.series[1] = (
+        2
+        * SMALLEST_AMPLITUDE
+        * abs(point[1 + medium.biomass])
+        * (shape if medium.travelling else shape.real)
+    )
+    growing = np.eye(1, guess.vector.size, amplitude_entry(medium))[0]
     start = newton(guess.with_modes(guess.modes_for(1e-12)), LOG_A, growing)
     if start is None:
         raise ContinuationError(
             f"no pattern of wavelength {2 * math.pi / kappa:.6g} could be started at {medium}"
         )
     direction = tangent(start, LOG_A, growing)
-    if direction[LOG_A] > 0:  # subcritical: the large patterns lie beyond the first fold
-        start, direction, _ = Path(start, LOG_A, 1, direction).last()
+    if sense * direction[LOG_A] < 0:  # subcritical: the large patterns lie beyond the first fold
+        start, direction, _ = Path(start, LOG_A, -sense, direction).last()
         direction = direction.copy()
-        direction[LOG_A] = -1e-12
-    return Branch(Path(start, LOG_A, -1, direction), None)
+        direction[LOG_A] = sense * 1e-12
+    return Branch(Path(start, LOG_A, sense, direction), None)
 
 
 @lru_cache(maxsize=256)
 def _leg(medium: Medium, index: int) -> Path:
     """Return a leg of the zigzag: a path toward longer waves at one a."""
     if index == 0:
-        first = _from_onset(medium, critical_point(medium)[1])
+        first = branch(medium, onset(medium).kappa)
         assert first is not None
         falling = first.falling
     else:
@@ -87,7 +83,7 @@ def _leg(medium: Medium, index: int) -> Path:
         ends = before.points[0].wave, before.last().wave
         corner = before.at((ends[0].vector[LOG_KAPPA] + 2 * ends[1].vector[LOG_KAPPA]) / 3)
         assert corner is not None
-        falling = Path(corner, LOG_A, -1)
+        falling = Path(corner, LOG_A, onset(medium).sense)
     ends = falling.points[0].wave, falling.last().wave
     start = falling.at((ends[0].vector[LOG_A] + 2 * ends[1].vector[LOG_A]) / 3)
     assert start is not None
@@ -97,12 +93,13 @@ def _leg(medium: Medium, index: int) -> Path:
 @lru_cache(maxsize=512)
 def branch(medium: Medium, kappa: float) -> Branch | None:
     """Return the patterns of wavelength 2π / kappa, or None if they exist for no a."""
-    if kappa >= critical_point(medium)[1] * (1 - 1e-12):
+    sense = onset(medium).sense
+    if kappa >= onset(medium).kappa * (1 - 1e-12):
         return _from_onset(medium, kappa)
     for index in range(_MOST_LEGS):
         leg = _leg(medium, index)
         if (start := leg.at(math.log(kappa))) is not None:
-            return Branch(Path(start, LOG_A, -1), Path(start, LOG_A, 1))
+            return Branch(Path(start, LOG_A, sense), Path(start, LOG_A, -sense))
         if leg.points[0].wave.kappa - leg.last().wave.kappa < 1e-3 * kappa:
             break
     raise ContinuationError(
@@ -110,9 +107,14 @@ def branch(medium: Medium, kappa: float) -> Branch | None:
     )
 
 
+def reference_wave(medium: Medium) -> Wave:
+    """Return a well-developed pattern of the Turing wavelength."""
+    return _leg(medium, 0).points[0].wave
+
+
 def ladder(medium: Medium, smallest: float) -> list[float]:
     """Return values of kappa from the Turing point's down to `smallest`."""
-    top = critical_point(medium)[1]
+    top = onset(medium).kappa
     rungs = max(math.ceil(math.log(smallest / top) / math.log(_RUNG)), 1)
     return [top * _RUNG**rung for rung in range(rungs)] + [min(smallest, top * _RUNG)]
 

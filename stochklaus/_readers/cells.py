@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochklaus._model.checks import Floats
 from stochklaus._readers.table import Table
+from stochklaus._tools.checks import Floats
 
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*|,[0-9]+)?|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 SHEET_ERROR = r"#N/?[AVD]\b|#[A-Z0-9/¡¿]+[!?]|#{3,}(?=[;,\t]|$)"

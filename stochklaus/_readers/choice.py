@@ -39,8 +39,9 @@ def position(table: Table, name: str) -> int | None:
 class Choice:
     """The columns taken so far, each for a role such as x or v."""
 
-    def __init__(self, table: Table, asked: Mapping[str, str]) -> None:
+    def __init__(self, table: Table, asked: Mapping[str, str], own: Collection[str] = ()) -> None:
         self.table = table
+        self._own = own  # a model's own names for its fields, which match only themselves
         self.taken: dict[str, NDArray[Any]] = {}
         self.names: dict[str, str] = {}
         self._used: set[int] = set()
@@ -74,6 +75,13 @@ class Choice:
 
     def called(self, *roles: str) -> list[int]:
         """Return the columns left that have the plainest name for one of `roles`."""
+        exact = [
+            i
+            for i in self.left() * self.table.named
+            if self.table.names[i].split("/.")[-1] == roles[0]
+        ]
+        if exact and roles[0] in self._own:
+            return exact
         ranks = {
             index: found[1]
             for index in self.left() * self.table.named

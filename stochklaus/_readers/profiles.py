@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochklaus._model.checks import Floats
-from stochklaus._model.problems import warn
 from stochklaus._readers.cells import NUMBER, numbers
 from stochklaus._readers.choice import Choice, how_to_name
 from stochklaus._readers.names import is_something_else, plain, role_of
 from stochklaus._readers.spacing import rounding_of
 from stochklaus._readers.table import Table
+from stochklaus._tools.checks import Floats
+from stochklaus._tools.problems import warn
 
 PLACES = ("x", "y", "easting", "northing", "lon", "lat")
 _EQUATOR, _ECCENTRICITY_SQUARED = 6378137.0, 0.00669438  # WGS 84
@@ -89,6 +89,8 @@ def _by_position(choice: Choice, fields: Sequence[str]) -> None:
     layouts = {1: ["v"], 2: ["x", "v"], 3: ["x", "u", "v"]}
     if table.rows is None and left[:1] != ramps[:1]:
         layouts[2] = ["u", "v"]
+    if list(fields) not in (["v"], ["u", "v"]):
+        layouts = {len(fields) + 1: ["x", *fields]}
     roles = layouts.get(len(left), [])
     wanted = ["x", *fields]
     if (table.rows is not None and not set(fields) <= set(roles)) or not roles:
@@ -149,7 +151,7 @@ def _places_by_name(choice: Choice, needs_x: bool) -> None:
             return choice.require(*pair)
     if "x" not in choice.taken and choice.by_name("x") and plain(choice.names["x"]) == "x":
         choice.by_name("y")
-    size = choice.taken["v"].size
+    size = max(column.size for column in choice.taken.values())
     left = [i for i in choice.left() if table.names[i] and table.columns[i].shape == (size,)]
     left = [index for index in left if role_of(table.names[index]) != "u"]
     marked = [index for index in left if table.names[index] in table.coordinates]
@@ -181,7 +183,7 @@ def _along_the_line(profile: Profile, choice: Choice, asked: Mapping[str, str]) 
     """Replace map coordinates by the distance from the first point."""
     values = profile.values
     pair = next((PLACES[i : i + 2] for i in (0, 2, 4) if PLACES[i + 1] in values), None)
-    if pair is None or values["v"].size < 4:
+    if pair is None or values[pair[1]].size < 4:
         return
     east, north = values.pop(pair[0]), values.pop(pair[1])
     slack = rounding_of(east) + rounding_of(north)
@@ -236,7 +238,7 @@ def profile_of(
         c for name, c in zip(table.names, table.columns, strict=True) if name.split("/.")[-1] == "L"
     ]
     named = {role: name for role, name in asked.items() if role != "sheet"}
-    choice = Choice(table := _spread(table, named, fields), named)
+    choice = Choice(table := _spread(table, named, fields), named, set(fields) - {"u", "v"})
     if table.named:
         _fields_by_name(choice, fields)
         _places_by_name(choice, needs_x)
@@ -248,9 +250,9 @@ def profile_of(
         if role_of(choice.names["v"]) != "v":
             _refuse_stacked(table, choice.names["v"], choice.taken["v"])
         _warn_of_doubtful_rows(table, choice.taken["v"])
-    if "v" not in choice.taken:
+    if not set(fields) <= set(choice.taken) and (named or fields[-1] not in choice.taken):
         choice.require(*fields)
-    if any(c.ndim != 1 or c.shape != choice.taken["v"].shape for c in choice.taken.values()):
+    if any(c.ndim != 1 or c.shape != choice.taken[fields[-1]].shape for c in choice.taken.values()):
         shapes = ", ".join(f"{choice.names[role]} {c.shape}" for role, c in choice.taken.items())
         raise ValueError(
             f"{table.source}: the variables must be vectors of one length, got {shapes}"

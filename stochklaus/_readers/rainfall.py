@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
 from stochklaus._model.rainfall import Rainfall
 from stochklaus._readers.cells import missing_error, numbers, require_not_negative
 from stochklaus._readers.choice import Choice, Columns, checked
@@ -18,6 +16,8 @@ from stochklaus._readers.dates import DAY, Dates, dates_from_parts, dates_in, pe
 from stochklaus._readers.formats import read_with
 from stochklaus._readers.records import DATE_PARTS, record_in, several_records
 from stochklaus._readers.table import Table
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
 
 _FILLS = ("zero", "mean", "seasonal", "linear")
 _VALUES = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stochklaus._model.checks import Floats
 from stochklaus._readers.table import Table
+from stochklaus._tools.checks import Floats
 
 _JITTER = 0.01  # of the spacing
 _COARSEST_ROUNDING = 0.15

@@ -1,6 +1,7 @@
 """States and transects from users' files."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,16 +9,17 @@ import xarray as xr
 
 from stochklaus._experiments.results import load
 from stochklaus._files.journal import journal_path
-from stochklaus._model import checks
-from stochklaus._model.labels import labelled
-from stochklaus._model.parameters import DEFAULT_GRID, Grid, describe
-from stochklaus._model.states import ROUNDING, half_length, resample, unpack_state, wrap_state
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.klausmeier import FIELDS, ROUNDING
+from stochklaus._model.records import biomass_in, describe, labelled
+from stochklaus._model.states import fields_in, grid_of, half_length, resample
 from stochklaus._readers.cells import require_not_negative
 from stochklaus._readers.choice import Columns, checked, how_to_name
 from stochklaus._readers.formats import binary_reader, read_with
 from stochklaus._readers.profiles import PLACES, Profile, profile_of
 from stochklaus._readers.spacing import on_even_grid
 from stochklaus._readers.table import Table
+from stochklaus._tools import checks
 
 
 def _own_run(path: Path, L: float | None) -> xr.Dataset | None:
@@ -26,7 +28,7 @@ def _own_run(path: Path, L: float | None) -> xr.Dataset | None:
     with suppress(ValueError):
         if journal_path(path).exists() or path.suffix == ".partial" or binary_reader(path):
             result = load(path)
-    if result is None or not {"u", "v", "x"} <= set(result.variables):
+    if result is None or "x" not in result.coords or biomass_in(result) is None:
         return None
     if L is not None and abs(L - (own := half_length(str(path), result))) > 1e-6 * L:
         raise ValueError(f"{path}: its x gives L={own:g}, which is not L={L:g}")
@@ -55,8 +57,9 @@ def read_state(
     L: float | None = None,
     grid: Grid | None = None,
     columns: Columns = None,
+    fields: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """Read u and v over x from a text table, a workbook, NetCDF, .npy, .npz or .mat.
+    """Read a state from a text table, a workbook, NetCDF, .npy, .npz or .mat.
 
     A last point that repeats the first is dropped, and a run gives its last frame.
     docs/own-data.md has the layouts and the size limits.
@@ -71,6 +74,9 @@ def read_state(
     columns : dict, optional
         The file's own names, as in ``{"x": "pos", "u": "W", "v": "B"}``. Columns
         without names are numbered from 0. The key "sheet" picks that of a workbook.
+    fields : sequence of str, optional
+        The fields to read, such as ``model.fields``. The default is u and v, or
+        all those of a run that this package wrote.
 
     Returns
     -------
@@ -82,7 +88,8 @@ def read_state(
     ValueError
         For gaps, uneven spacing and anything ambiguous, with the row.
     """
-    file, asked = Path(path).expanduser(), checked(columns, (*PLACES, "u", "v"))
+    names = tuple(fields or FIELDS)
+    file, asked = Path(path).expanduser(), checked(columns, (*PLACES, *names))
     if grid is not None:
         if L is not None and checks.instance("grid", grid, Grid).L != L:
             raise ValueError(f"L must be that of grid, {grid.L:g}, got {L}")
@@ -90,25 +97,30 @@ def read_state(
     L = None if L is None else checks.positive("L", L)
 
     def interpret(table: Table) -> xr.Dataset:
-        profile = profile_of(table, asked, ("u", "v"), needs_x=True)
+        profile = profile_of(table, asked, names, needs_x=True)
         data = _on_grid(profile, L or (None if profile.L or "x" in profile.values else 250.0), True)
-        if "u" not in data:
+        if names[0] not in data:
             naming = how_to_name({"u": "NAME", "v": "NAME"})
             raise ValueError(f"{file} has no u, and a state needs both u and v: see {naming}")
-        for name in "uv":
+        for name in names * (names == FIELDS):
             require_not_negative(table, name, profile.values[name], ROUNDING)
         return data
 
     if not asked and (run := _own_run(file, L)) is not None:
         data = run.isel(t=-1, missing_dims="ignore")
         data.attrs = data.attrs | ({"t": float(data["t"])} if "t" in data.coords else {})
-        data.attrs["L"] = unpack_state(str(file), data)[2].L
+        data.attrs["L"] = grid_of(str(file), data).L
+        names = tuple(fields or fields_in(str(file), data))
+        if missing := set(names) - set(data.data_vars):
+            raise ValueError(
+                f"{file} has no {' or '.join(sorted(missing))}; found {', '.join(map(str, data))}"
+            )
     else:
         data = read_with(interpret, file, asked)
     if data.sizes["x"] < 16:
         raise ValueError(f"{file} must have 16 points or more, got {data.sizes['x']}")
     attrs = data.attrs | describe(Grid(data.sizes["x"], data.attrs["L"]), kind="state")
-    state = wrap_state(data["u"].values, data["v"].values, data["x"].values, attrs)
+    state = labelled(data[list(names)].reset_coords(drop=True).compute().assign_attrs(attrs))
     return state if grid is None else resample(state, grid.n)
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochklaus._model.problems import BlowUpError
-from stochklaus._model.seeds import run_stream
 from stochklaus._runner.stop import Stop
 from stochklaus._runner.table import Array, Status
+from stochklaus._tools.problems import BlowUpError
+from stochklaus._tools.seeds import run_stream
 
 # One run: given its stream and a function to call now and then, it returns its
 # accuracy flags and then its fields. It must pickle.

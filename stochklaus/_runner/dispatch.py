@@ -19,10 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from stochklaus._model import checks
-from stochklaus._model.limits import usable_cores
 from stochklaus._runner.batches import Batch, Outcome, Piece, run_batch
 from stochklaus._runner.stop import Stop
+from stochklaus._tools import checks
+from stochklaus._tools.limits import usable_cores
 
 _TARGET_SECONDS = 0.25
 _MOST_RUNS = 4096

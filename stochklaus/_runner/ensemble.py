@@ -1,6 +1,5 @@
 """Running a sweep to its end, from whatever a file already holds."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -14,16 +13,16 @@ import xarray as xr
 from stochklaus._files import journal, settings
 from stochklaus._files.lock import claimed
 from stochklaus._files.netcdf import write_result
-from stochklaus._model import checks
-from stochklaus._model.labels import labelled
-from stochklaus._model.problems import BlowUpError, warn
-from stochklaus._model.progress import progress_bar
-from stochklaus._model.rounding import tidy, with_forgiving_axes
-from stochklaus._model.seeds import Rng, fingerprint, resolve_seed, seed_attribute
+from stochklaus._model.records import labelled
 from stochklaus._runner import store
 from stochklaus._runner.batches import Outcome, Piece, Trial, failed_records
-from stochklaus._runner.dispatch import WorkersLostError, check_pool, dispatch
+from stochklaus._runner.dispatch import WorkersLostError, dispatch
+from stochklaus._runner.options import Options
 from stochklaus._runner.table import Array, Shape, Status, Table
+from stochklaus._tools.problems import BlowUpError, warn
+from stochklaus._tools.progress import progress_bar
+from stochklaus._tools.rounding import tidy, with_forgiving_axes
+from stochklaus._tools.seeds import fingerprint, resolve_seed, seed_attribute
 
 Summary = Callable[[xr.Dataset], xr.Dataset]
 
@@ -44,18 +43,6 @@ class Job:
     prepare: Callable[[dict[str, Any]], Trial]
     summarize: Summary
     asked: Array | None = None
-
-
-@dataclass(frozen=True)
-class Options:
-    """The caller's choices, none of which but `rng` changes a result."""
-
-    rng: Rng
-    workers: int | None
-    executor: Any
-    out: str | os.PathLike[str] | None
-    overwrite: bool
-    progress: bool | None
 
 
 def result_of(table: Table, summarize: Summary) -> xr.Dataset:
@@ -152,8 +139,6 @@ def run_ensemble(job: Job, options: Options) -> xr.Dataset:
 
     The result holds what was asked for. The file also keeps whatever it held before.
     """
-    check_pool(options.workers, options.executor)
-    checks.flag("overwrite", options.overwrite)
     attrs = {name: value for name, value in job.attrs.items() if name not in job.shape.axes}
     table = Table(job.shape, attrs | {"seed": seed_attribute(resolve_seed(options.rng))})
     table.status[... if job.asked is None else job.asked] = Status.PENDING

@@ -8,8 +8,8 @@ import numpy as np
 
 from stochklaus._files import journal, settings
 from stochklaus._files.netcdf import read_result
-from stochklaus._model.rounding import tidy_axis
 from stochklaus._runner.table import Array, Field, Shape, Status, Table
+from stochklaus._tools.rounding import tidy_axis
 
 
 def encode_header(table: Table, overwrites: bool) -> bytes:

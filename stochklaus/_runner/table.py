@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from stochklaus._model.rounding import nearest_labels, tidy_axis
+from stochklaus._tools.rounding import nearest_labels, tidy_axis
 
 Array = NDArray[Any]
 

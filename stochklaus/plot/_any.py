@@ -5,18 +5,22 @@ from collections.abc import Callable
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stochklaus._model import checks
-from stochklaus._model.parameters import MODEL_FIELDS
+from stochklaus._model.records import biomass_in
+from stochklaus._tools import checks
+from stochklaus.plot._common import sweep_dims
 from stochklaus.plot._distributions import distribution, wave_number_density
 from stochklaus.plot._exits import exit_time_fit, exit_time_map, exit_times
 from stochklaus.plot._runs import classification, space_time, state
 from stochklaus.plot._stability import balloon, spectrum
 
 
-def sweep_dims(data: xr.Dataset) -> list[str]:
+def several_valued(data: xr.Dataset) -> list[str]:
     """Return the swept parameters of an experiment that have several values."""
-    dims = data["status"].dims if "status" in data else ()
-    return [str(dim) for dim in dims if dim in MODEL_FIELDS and data.sizes[dim] > 1]
+    return (
+        [dim for dim in sweep_dims(data, "status") if data.sizes[dim] > 1]
+        if "status" in data
+        else []
+    )
 
 
 def result(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -34,13 +38,13 @@ def result(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     over_time = "t" in checks.instance("result", result, xr.Dataset).dims
     plots: dict[str, Callable[[xr.Dataset, Axes | None], Axes]] = {
-        "v": space_time if over_time else state,
+        biomass_in(result) or "": space_time if over_time else state,
         "pulse_number": classification,
         "k_min": balloon,
         "growth_rate": spectrum,
         "fitted": exit_time_fit,
         "mean_exit_time": exit_time_map
-        if sweep_dims(result) and result.sizes.get("k", 1) > 1
+        if several_valued(result) and result.sizes.get("k", 1) > 1
         else exit_times,
         "density": wave_number_density if over_time else distribution,
     }

@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.ticker import MaxNLocator
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
-from stochklaus._model.labels import LONG_NAMES
-from stochklaus._model.parameters import MODEL_FIELDS, Klausmeier
+from stochklaus._model.description import Description
+from stochklaus._model.records import control_in, model_from, name_for, parameters_in
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
 
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 RED, BLUE, GREEN, ORANGE, GREY = "#D55E00", "#0072B2", "#009E73", "#E69F00", "#999999"
 
-_SYMBOLS = {"sigma": r"\sigma", "xi": r"\xi", "slope": r"\nu"}
+_GREEK = ("alpha", "beta", "gamma", "delta", "eta", "lambda", "mu", "nu", "rho", "sigma", "xi")
 
 
 def axes_for(ax: Axes | None) -> Axes:
@@ -30,12 +30,22 @@ def axes_for(ax: Axes | None) -> Axes:
 
 def symbol(name: str) -> str:
     """Return the paper's symbol for a parameter, in TeX."""
-    return _SYMBOLS.get(name, name)
+    name = {"slope": "nu"}.get(name, name.removeprefix("model_"))
+    if name in _GREEK or len(name) == 1:
+        return "\\" * (name in _GREEK) + name
+    return r"\mathrm{" + name.replace("_", r"\_") + "}"
 
 
-def label(name: str) -> str:
-    """Return an axis label for a coordinate."""
-    return f"{LONG_NAMES[name]} ${symbol(name)}$"
+def label(name: str, result: xr.Dataset | xr.DataArray | None = None) -> str:
+    """Return an axis label for a variable or a coordinate of `result`."""
+    own = result[name].attrs.get("long_name") if result is not None else None
+    words = own or name_for({}, name)
+    return f"{words} " * (words != name) + f"${symbol(name)}$"
+
+
+def sweep_dims(result: xr.Dataset, variable: str) -> list[str]:
+    """Return the dimensions of a variable that are parameters of the model."""
+    return [str(dim) for dim in result[variable].dims if dim in parameters_in(result.attrs)]
 
 
 def setting(result: xr.Dataset, name: str) -> float | None:
@@ -46,7 +56,7 @@ def setting(result: xr.Dataset, name: str) -> float | None:
 
 def title(result: xr.Dataset) -> str:
     """Return the main parameters, and say if the result is unfinished."""
-    values = {name: setting(result, name) for name in ("a", "sigma", "slope")}
+    values = {name: setting(result, name) for name in (control_in(result.attrs), "sigma", "slope")}
     parts = [
         f"${symbol(name)} = {value:g}$"
         for name, value in values.items()
@@ -59,29 +69,31 @@ def title(result: xr.Dataset) -> str:
     return ", ".join(parts)
 
 
-def model_of(result: xr.Dataset) -> Klausmeier | None:
-    """Return the result's model without noise, or None if m, d or the slope is swept."""
-    values: dict[str, Any] = {name: setting(result, name) for name in ("m", "d", "slope")}
-    return None if None in values.values() else Klausmeier(setting(result, "a") or 1.0, **values)
+def model_of(result: xr.Dataset) -> Description | None:
+    """Return the result's model, or None if a parameter of its patterns is swept."""
+    labels = parameters_in(result.attrs)
+    values = {name: value for name in labels if (value := setting(result, name)) is not None}
+    model = model_from(result.attrs, dict.fromkeys(labels, 1.0) | values)
+    if model is None:
+        return None
+    matter = model.system.deterministic_names - {model.control}
+    return None if any(labels[name] in matter for name in set(labels) - set(values)) else model
 
 
 def reduced(result: xr.Dataset, variable: str, *allowed: set[str]) -> xr.Dataset:
     """Drop the sweep's dimensions of length one; what is left must be among `allowed`."""
     if variable not in checks.instance("result", result, xr.Dataset):
         raise ValueError(f"this plot needs a result with {variable}, got {list(result.data_vars)}")
-    dims = result[variable].dims
-    result = result.squeeze([dim for dim in dims if dim in MODEL_FIELDS and result.sizes[dim] == 1])
-    dims = result[variable].dims
-    if {"sweep" if dim in MODEL_FIELDS else dim for dim in dims} not in allowed or (
-        sum(dim in MODEL_FIELDS for dim in dims) > 1
-    ):
+    result = result.squeeze([dim for dim in sweep_dims(result, variable) if result.sizes[dim] == 1])
+    dims, sweeps = result[variable].dims, sweep_dims(result, variable)
+    if {"sweep" if dim in sweeps else dim for dim in dims} not in allowed or len(sweeps) > 1:
         raise ValueError(f"this plot cannot show {variable} over {dims}: pick a part with .sel")
-    return result.sortby([dim for dim in dims if dim in (*MODEL_FIELDS, "k")] or [])
+    return result.sortby([dim for dim in dims if dim in (*sweeps, "k")] or [])
 
 
 def swept(data: xr.DataArray) -> str | None:
-    """Return the dimension of `data` that is a field of the model."""
-    return next((str(dim) for dim in data.dims if dim in MODEL_FIELDS), None)
+    """Return the dimension of `reduced` data that is a parameter of the model."""
+    return next((str(dim) for dim in data.dims if dim not in ("k", "t")), None)
 
 
 def _cell_edges(centres: Floats) -> Floats:
@@ -97,7 +109,7 @@ def colour_map(ax: Axes, data: xr.DataArray, x: str, y: str, name: str, **style:
     ticks = style.pop("ticks", None)
     mesh = ax.pcolormesh(*edges, data.transpose(y, x).values, rasterized=True, **style)
     ax.figure.colorbar(mesh, ax=ax, label=name, ticks=ticks)
-    ax.set(xlabel=label(x), ylabel=label(y))
+    ax.set(xlabel=label(x, data), ylabel=label(y, data))
     if y == "k":
         ax.yaxis.set_major_locator(whole_ticks())
     return mesh

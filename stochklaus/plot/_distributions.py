@@ -4,6 +4,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from stochklaus._model.records import control_in
 from stochklaus.plot._common import (
     BLUE,
     GREEN,
@@ -51,7 +52,7 @@ def distribution(
     if (dim := swept(density)) is not None:
         density = density.sel(k=_occupied(density, 7))
         colour_map(ax, density.where(density > 0), dim, "k", share, cmap="viridis", vmin=0)
-        if dim == "a":
+        if dim == control_in(result.attrs):
             overlay(ax, result, balloon)
     else:
         both = density + result.get("check_density", 0)

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FormatStrFormatter
 
-from stochklaus._model import checks
-from stochklaus._model.parameters import Grid
+from stochklaus._model.grid import Grid
+from stochklaus._model.records import control_in
 from stochklaus._patterns.spectrum import is_stable
+from stochklaus._tools import checks
 from stochklaus.plot._common import (
     BLUE,
     GREY,
@@ -21,6 +22,7 @@ from stochklaus.plot._common import (
     model_of,
     reduced,
     swept,
+    symbol,
     title,
     whole_ticks,
 )
@@ -66,7 +68,11 @@ def _against_parameter(result: xr.Dataset, ax: Axes, statistic: str) -> Axes:
     if bound.any():
         ax.plot(x[bound], values[bound], "^", color=GREY, label="lower bound")
     heading = [title(result), *([f"$k = {result['k'].item()}$"] if "k" in result.coords else [])]
-    ax.set(xlabel=label(dim), ylabel=_STATISTICS[statistic], title=", ".join(filter(None, heading)))
+    ax.set(
+        xlabel=label(dim, result),
+        ylabel=_STATISTICS[statistic],
+        title=", ".join(filter(None, heading)),
+    )
     if values.notnull().any():
         ax.set_yscale("log")
     ax.legend(fontsize="small")
@@ -170,7 +176,7 @@ def exit_time_map(
                 "label": name,
             }
             ax.plot(result[dim][rows], result["k"][columns], marker, **style)
-    if dim == "a":
+    if dim == control_in(result.attrs):
         overlay(ax, result, balloon, with_mode=False)
     ax.set_title(title(result))
     if ax.get_legend_handles_labels()[0]:
@@ -209,13 +215,20 @@ def exit_time_fit(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         if (bound := result.isel({dim: np.isinf(result["ci_high"].values)})).sizes[dim]:
             ax.plot(bound[dim], bound["ci_low"], "^", color=GREY, ms=4, label="lower bound")
     slope = f"({float(result['slope']):.3g} \\pm {float(result['slope_error']):.2g})"
-    term = {"exponential": r"\,a", "power": r"\,\ln \sigma", "arrhenius": r"/ \sigma^2"}
+    term = {
+        "exponential": rf"\,{symbol(dim)}",
+        "power": r"\,\ln \sigma",
+        "arrhenius": r"/ \sigma^2",
+    }
     line = result["fitted"].where(result["used"], drop=True)
     name = rf"$\ln T = {float(result['intercept']):.3g} + {slope} {term[result.attrs['law']]}$"
     ax.plot(line[dim], line, "-" if first else "--", color=RED if first else BLUE, label=name)
     largest = "largest " if result["k"].ndim and np.ptp(result["k"].values) else ""
     ax.set(
-        xlabel=label(dim), ylabel=f"{largest}mean exit time $T$", yscale="log", title=title(result)
+        xlabel=label(dim, result),
+        ylabel=f"{largest}mean exit time $T$",
+        yscale="log",
+        title=title(result),
     )
     if dim == "sigma":
         ax.set_xscale("log")

@@ -7,8 +7,9 @@ from pathlib import Path
 import xarray as xr
 from matplotlib.figure import Figure
 
+from stochklaus._model.records import control_in
 from stochklaus.plot._any import result as draw
-from stochklaus.plot._any import sweep_dims
+from stochklaus.plot._any import several_valued
 from stochklaus.plot._common import symbol
 
 _MOST_PANELS = 64
@@ -16,7 +17,8 @@ _MOST_PANELS = 64
 
 def save_picture(result: xr.Dataset, path: Path, metadata: dict[str, str] | None) -> None:
     """Draw `result` to `path`, with a panel for each cell that one plot cannot hold."""
-    dims = sorted(sweep_dims(result), key=lambda dim: dim != "a")
+    control = control_in(result.attrs)
+    dims = sorted(several_valued(result), key=lambda dim: dim != control)
     panel_dims = dims if "t" in result.dims else dims[1:]
     cells = list(itertools.product(*(result[dim].values for dim in panel_dims)))
     shown = cells[:: math.ceil(len(cells) / _MOST_PANELS)]
@@ -26,7 +28,11 @@ def save_picture(result: xr.Dataset, path: Path, metadata: dict[str, str] | None
     for number, values in enumerate(shown, 1):
         cell = dict(zip(panel_dims, values, strict=True))
         ax = draw(result.sel(cell), figure.add_subplot(rows, columns, number))
-        others = [f"${symbol(dim)} = {cell[dim]:g}$" for dim in cell if dim in ("m", "d", "xi")]
+        others = [
+            f"${symbol(dim)} = {cell[dim]:g}$"
+            for dim in cell
+            if dim not in (control, "sigma", "slope")
+        ]
         ax.set_title(", ".join(filter(None, [ax.get_title(), *others])))
     if len(shown) < len(cells):
         figure.suptitle(f"{len(shown)} of {len(cells)} cells")

@@ -1,5 +1,6 @@
 """Plots of states and single runs."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,11 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from stochklaus._classifiers.wave_numbers import WINDOW, local_wave_number
+from stochklaus._classifiers.classify import biomass_of
+from stochklaus._classifiers.wave_numbers import local_wave_number
+from stochklaus._model.records import biomass_in
+from stochklaus._model.states import fields_in
+from stochklaus._tools import checks
 from stochklaus.plot._common import (
     BLUE,
     GREEN,
@@ -24,12 +29,12 @@ _MOST_PIXELS = 1500
 
 
 def _thinned(run: xr.Dataset) -> xr.Dataset:
-    run = reduced(run, "v", {"t", "x"})
+    run = reduced(run, biomass_in(run) or "biomass", {"t", "x"})
     return run.isel(t=slice(None, None, run.sizes["t"] // _MOST_PIXELS + 1))
 
 
 def state(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw the biomass of a state, and its water on a second axis.
+    """Draw the biomass of a state, and its other fields on a second axis.
 
     Parameters
     ----------
@@ -41,14 +46,18 @@ def state(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    result, ax = reduced(result, "v", {"x"}), axes_for(ax)
-    ax.plot(result["x"], result["v"], color=GREEN)
+    name = biomass_in(checks.instance("result", result, xr.Dataset)) or "biomass"
+    result, ax = reduced(result, name, {"x"}), axes_for(ax)
+    ax.plot(result["x"], result[name], color=GREEN)
     ax.set(xlabel=label("x"), title=title(result))
-    ax.set_ylabel(label("v"), color=GREEN)
-    if "u" in result:
-        water = ax.twinx()
-        water.plot(result["x"], result["u"], color=BLUE, linewidth=0.8)
-        water.set_ylabel(label("u"), color=BLUE)
+    ax.set_ylabel(label(name, result), color=GREEN)
+    if others := [one for one in fields_in("result", result) if one != name]:
+        second = ax.twinx()
+        for other, style in zip(others, itertools.cycle(["-", "--", ":", "-."])):
+            second.plot(result["x"], result[other], style, color=BLUE, linewidth=0.8, label=other)
+        second.set_ylabel(", ".join(label(other, result) for other in others), color=BLUE)
+        if len(others) > 1:
+            second.legend(fontsize="small")
     return ax
 
 
@@ -66,18 +75,25 @@ def space_time(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     run, ax = _thinned(result), axes_for(ax)
-    v = run["v"].isel(x=slice(None, None, run.sizes["x"] // (2 * _MOST_PIXELS) + 1)).compute()
+    name = label(str(biomass_of(run).name), run)
+    v = (
+        biomass_of(run)
+        .isel(x=slice(None, None, run.sizes["x"] // (2 * _MOST_PIXELS) + 1))
+        .compute()
+    )
     # A few spikes must not use up the colours.
     top = float(np.quantile(v, 0.999)) if v.size else 1.0
-    mesh = colour_map(ax, v, "x", "t", label("v"), cmap="viridis", vmin=0, vmax=top or 1.0)
+    mesh = colour_map(
+        ax, v, "x", "t", name, cmap="viridis", vmin=v.values.min(initial=0), vmax=top or 1.0
+    )
     if mesh.colorbar is not None and v.size and float(v.max()) > 1.05 * top:
-        mesh.colorbar.set_label(f"{label('v')} (up to {float(v.max()):.3g})")
+        mesh.colorbar.set_label(f"{name} (up to {float(v.max()):.3g})")
     ax.set_title(title(result))
     return ax
 
 
 def local_wave_numbers(
-    result: xr.Dataset, ax: Axes | None = None, *, window: float = WINDOW
+    result: xr.Dataset, ax: Axes | None = None, *, window: float | None = None
 ) -> Axes:
     """Draw the `local_wave_number` of a run over x and t.
 
@@ -92,7 +108,7 @@ def local_wave_numbers(
     -------
     matplotlib.axes.Axes
     """
-    found, ax = local_wave_number(_thinned(result)["v"], window=window), axes_for(ax)
+    found, ax = local_wave_number(biomass_of(_thinned(result)), window=window), axes_for(ax)
     low, high = int(found.min()), int(found.max())
     colours = colormaps["viridis"].resampled(high - low + 1)
     style = {"cmap": colours, "vmin": low - 0.5, "vmax": high + 0.5, "ticks": whole_ticks()}

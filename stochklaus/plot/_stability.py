@@ -6,22 +6,34 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from stochklaus._classifiers.classify import classify
-from stochklaus._model.parameters import Grid, Klausmeier
-from stochklaus._model.rainfall import Rainfall
+from stochklaus._model.description import Description
+from stochklaus._model.grid import Grid
+from stochklaus._model.records import biomass_in, control_in, parameters_in, series_in
 from stochklaus._patterns.balloon import busse_balloon
 from stochklaus._patterns.linear import turing_point
-from stochklaus.plot._common import BLUE, GREEN, RED, axes_for, label, model_of, reduced, title
+from stochklaus.plot._common import (
+    BLUE,
+    GREEN,
+    RED,
+    axes_for,
+    label,
+    model_of,
+    reduced,
+    symbol,
+    title,
+)
 
 _HALO = [withStroke(linewidth=3, foreground="white")]
 
 
 def _outline(ax: Axes, result: xr.Dataset, with_mode: bool = True) -> None:
     """Draw the edges, closed wherever the result shows the balloon to end."""
-    result = result.sortby("a")
-    stable = result.dropna("a", subset=["k_max"])
-    a, low, high = (stable[name].values for name in ("a", "k_min", "k_max"))
+    dim = control_in(result.attrs)
+    result = result.sortby(dim)
+    stable = result.dropna(dim, subset=["k_max"])
+    a, low, high = (stable[name].values for name in (dim, "k_min", "k_max"))
     gap = np.full(1, np.nan)
-    at_tip = a.size and a[-1] > 0.999 * result.attrs["turing_a"]
+    at_tip = a.size and a[-1] > 0.999 * result.attrs[f"turing_{dim}"]
     right = [] if at_tip or result["k_max"][-1].isnull() else [gap]
     left = [slice(0, 1)] if result["k_max"][0].isnull() else []
     xs = np.concatenate([a, *right, a[::-1], *(a[first] for first in left)])
@@ -30,14 +42,14 @@ def _outline(ax: Axes, result: xr.Dataset, with_mode: bool = True) -> None:
     ax.plot(xs, ks, color=RED, marker=marker, label="Busse balloon", path_effects=_HALO)
     if with_mode:
         mode = result["most_unstable_mode"]
-        ax.plot(mode["a"], mode, "--", color=GREEN, label="most unstable mode", path_effects=_HALO)
+        ax.plot(mode[dim], mode, "--", color=GREEN, label="most unstable mode", path_effects=_HALO)
 
 
-def _rainfalls(ax: Axes, model: Klausmeier) -> list[float] | None:
+def _rainfalls(ax: Axes, model: Description) -> list[float] | None:
     """Choose the a that the plot shows, or None for the whole outline with its steep low end."""
     low, high = sorted(ax.get_xlim())
     tip = turing_point(model)[0] * (1 - 1e-4)
-    if low < 2 * model.m:
+    if low < 0.32 * tip:
         return None
     near_tip = [a for a in tip * (1 - np.geomspace(1e-4, 0.03, 6)) if low < a < high]
     return sorted({*np.linspace(low, high, 15), *near_tip})
@@ -72,22 +84,24 @@ def balloon(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     if "k_min" not in result:
         raise ValueError(f"this plot needs a result with k_min, got {list(result.data_vars)}")
-    result, ax = result.sortby("a"), axes_for(ax)
+    dim = control_in(result.attrs)
+    result, ax = result.sortby(dim), axes_for(ax)
     ax.fill_between(
-        result["a"], result["k_min"], result["k_max"], color=RED, alpha=0.1, linewidth=0
+        result[dim], result["k_min"], result["k_max"], color=RED, alpha=0.1, linewidth=0
     )
     _outline(ax, result)
-    a = np.tile(result["a"], 2)
+    a = np.tile(result[dim], 2)
     k = np.append(result["k_min"], result["k_max"])
     causes = np.append(result["lower_edge"], result["upper_edge"])
     markers = {"fold": "s", "Hopf": "o", "period doubling": "^", "search limit": "x"}
     for cause, marker in markers.items():
         if (found := causes == cause).any():
             ax.plot(a[found], k[found], marker, color="black", markersize=3, label=cause)
-    shown = f"$m = {result.attrs['m']:g}$, $d = {result.attrs['d']:g}$, $L = {result.attrs['L']:g}$"
-    ax.set(
-        xlabel=label("a"), ylabel=label("k"), title=", ".join(filter(None, [shown, title(result)]))
-    )
+    names = [name for name in parameters_in(result.attrs) if result.attrs.get(name)]
+    shown = [
+        f"${symbol(name)} = {result.attrs[name]:g}$" for name in (*names * (len(names) < 4), "L")
+    ]
+    ax.set(xlabel=label(dim, result), ylabel=label("k"), title=", ".join(shown))
     ax.set_ylim(bottom=0)
     ax.legend(loc="lower right")
     return ax
@@ -121,17 +135,21 @@ def balloon_path(
     -------
     matplotlib.axes.Axes
     """
-    if "rainfall_t" not in result.attrs:
-        raise ValueError("this plot needs a result whose a is a Rainfall")
-    data = classify(result, width=width, prominence=prominence) if "v" in result else result
+    dim = control_in(result.attrs)
+    if (series := series_in(result.attrs, parameters_in(result.attrs)[dim])) is None:
+        raise ValueError(f"this plot needs a result whose {dim} is a Rainfall")
+    data = classify(result, width=width, prominence=prominence) if biomass_in(result) else result
     variable = "pulse_number" if "pulse_number" in data else "mean_wave_number"
     data, ax = reduced(data, variable, {"t"}), axes_for(ax)
-    times, values = (np.atleast_1d(result.attrs[key]) for key in ("rainfall_t", "rainfall_values"))
-    a = Rainfall(times, values, held=result.attrs.get("rainfall_held", 0))(data["t"].values)
+    a = series(data["t"].values)
     colour = (BLUE, "black", GREEN)[sum(line.get_gid() == "path" for line in ax.lines) % 3]
     ax.plot(a, data[variable], color=colour, linewidth=1, label=name or title(result), gid="path")
     ax.plot(a[:1], data[variable][:1], "o", color=colour)
-    ax.set(xlabel=label("a"), ylabel=variable.replace("_", " "), ylim=(0, None))
+    ax.set(
+        xlabel=label(dim, result if dim in result else None),
+        ylabel=variable.replace("_", " "),
+        ylim=(0, None),
+    )
     if not any(line.get_label() == "Busse balloon" for line in ax.lines):
         overlay(ax, result, balloon, with_mode=False)
     ax.autoscale(axis="y")

@@ -1,36 +1,35 @@
 """Mean exit times by the weighted ensemble, on the ensemble runner."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stochklaus._classifiers.pulses import Counter
+from stochklaus._classifiers.pulses import counter_for
 from stochklaus._experiments.exit_times import ExitRule, Watch, wave_number_axis
 from stochklaus._experiments.rare.pattern import BIRTH, DEATH, SCORES, PatternProcess
 from stochklaus._experiments.rare.replicates import estimates
 from stochklaus._experiments.rare.weighted import Effort, exit_rates
-from stochklaus._experiments.sweeps import IDENTITY, Sweep, finished, run_experiment, sweep_axes
-from stochklaus._model import checks
-from stochklaus._model.parameters import (
-    DEFAULT_GRID,
-    DEFAULT_SCHEME,
-    Grid,
-    Klausmeier,
-    Scheme,
-    describe,
-)
-from stochklaus._model.problems import warn
-from stochklaus._model.seeds import Rng, substream
+from stochklaus._experiments.sweeps import Sweep, finished, identity_of, run_experiment, sweep_axes
+from stochklaus._model.description import Description, Scales
+from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.klausmeier import PAPER_SCALES
+from stochklaus._model.records import describe
+from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._patterns.periodic import pattern_grid
+from stochklaus._patterns.scales import required_scales
 from stochklaus._patterns.spectrum import relaxation_time
-from stochklaus._runner.ensemble import Job, Options
+from stochklaus._runner.ensemble import Job
+from stochklaus._runner.options import Options, RunOptions, on_the_runner
 from stochklaus._runner.table import Field, Shape
+from stochklaus._tools import checks
+from stochklaus._tools.problems import warn
+from stochklaus._tools.rounding import tidy
+from stochklaus._tools.seeds import substream
 
 _FIELDS = {
     "death_rate": Field("<f8", ("half",)),
@@ -61,8 +60,20 @@ class _Replicate:
         return integrator.doubts, rates[:, DEATH], rates[:, BIRTH], work, self.relaxation
 
 
-def _checks_per_iteration(sigma: float, check_every: float) -> int:
-    time = _ITERATION_NOISE / max(sigma**2, _ITERATION_NOISE / _LONGEST_ITERATION)
+def _noise_strength(watch: Watch, scales: Scales) -> float:
+    """Return the sigma² that would shake the paper's pattern as much, in a unit of its time."""
+    model = watch.model
+    given = model.typical() | dict(zip(model.fields, watch.state, strict=True))
+    amplitudes = [
+        model.system.values(nodes, given)[model.biomass_index]
+        for nodes in model.system.noise.values()
+    ]
+    relative = sum(np.mean(one**2) for one in amplitudes) / np.mean(watch.biomass**2)
+    return tidy(float(relative) * scales.time * PAPER_SCALES.window / scales.window)
+
+
+def _checks_per_iteration(strength: float, check_every: float) -> int:
+    time = _ITERATION_NOISE / max(strength, _ITERATION_NOISE / _LONGEST_ITERATION)
     return max(round(time / check_every), 1)
 
 
@@ -78,7 +89,7 @@ def summarize_rare(result: xr.Dataset) -> xr.Dataset:
     return result.assign({name: (dims, column) for name, column in columns.items()})
 
 
-def _warn_of_poor_cells(result: xr.Dataset) -> None:
+def _warn_of_poor_cells(result: xr.Dataset, time: float) -> None:
     resolved = np.isfinite(result["ci_high"].values)
     relaxation = result["relaxation_time"].fillna(0).max("run").values
     problems = {
@@ -90,7 +101,7 @@ def _warn_of_poor_cells(result: xr.Dataset) -> None:
         & ~result["levelled_off"].values,
         "the mean is not far above the pattern's relaxation_time, or is within reach of direct "
         "simulation: use exit_times": result["mean_exit_time"].values
-        < np.maximum(10 * relaxation, _SHORTEST_MEAN),
+        < np.maximum(10 * relaxation, _SHORTEST_MEAN * time),
     }
     cells = np.count_nonzero(result["finished_runs"])
     for text, where in problems.items():
@@ -98,8 +109,9 @@ def _warn_of_poor_cells(result: xr.Dataset) -> None:
             warn(f"in {count} of {cells} cells, {text}")
 
 
+@on_the_runner
 def rare_exit_times(
-    model: Klausmeier,
+    model: Description,
     k: ArrayLike | str,
     *,
     hold: float = 20.0,
@@ -114,12 +126,7 @@ def rare_exit_times(
     sweep: Sweep = None,
     grid: Grid = DEFAULT_GRID,
     scheme: Scheme = DEFAULT_SCHEME,
-    rng: Rng = None,
-    workers: int | None = None,
-    executor: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    progress: bool | None = None,
+    **options: Unpack[RunOptions],
 ) -> xr.Dataset:
     """Estimate mean exit times that are too long for `exit_times`, by a weighted ensemble.
 
@@ -141,7 +148,7 @@ def rare_exit_times(
         What marks a pulse as near to dying or splitting: the distances to its
         neighbours with its mass and width, or those distances alone. It changes
         the variance, not the mean.
-    sweep, grid, scheme, rng, workers, executor, out, overwrite, progress
+    sweep, grid, scheme
         As in `exit_times`.
 
     Returns
@@ -159,28 +166,37 @@ def rare_exit_times(
         If either sign is poor, or if the mean is short enough for `exit_times`.
     """
     axes = sweep_axes(model, sweep, grid, scheme)
-    rule = ExitRule.of(model, grid, scheme, Counter.of(width, prominence), check_every, hold)
+    rule = ExitRule.of(
+        model, grid, scheme, counter_for(model, width, prominence), check_every, hold
+    )
     check_every = rule.check_every
     runs, walkers = checks.whole("runs", runs), checks.whole("walkers", walkers, 8)
-    checks.fits_in_memory(f"walkers={walkers} states", 96 * walkers * grid.n, "lower walkers")
+    checks.fits_in_memory(
+        f"walkers={walkers} states", 48 * len(model.fields) * walkers * grid.n, "lower walkers"
+    )
     checks.one_of("score", score, SCORES)
-    shortest = 2 * _checks_per_iteration(0, check_every) * check_every
+    scales = required_scales(model, "a model that has one")
+    shortest = 2 * _checks_per_iteration(0, check_every / scales.time) * check_every
     if checks.positive("duration", duration) < shortest:
         raise ValueError(f"duration must be at least {shortest:g}, got {duration:g}")
     axes["k"], asked = wave_number_axis(model, k, margin, axes, pattern_grid(grid, scheme))
 
     def prepare(cell: dict[str, Any]) -> _Replicate:
         watch = rule.watch(cell)
-        if (found := rule.counter.pulses(watch.v, grid.L)) != watch.k:
+        if (found := rule.counter.pulses(watch.biomass, grid.L)) != watch.k:
+            control = watch.model.control
             raise ValueError(
-                f"the pattern with k={watch.k} at a={watch.model.a:g} counts as {found} pulses, so "
-                f"its exit is not rare. {rule.counter.complaint(watch.v, grid.L, watch.k)}"
+                f"the pattern with k={watch.k} at {control}={watch.model.parameters[control]:g} "
+                f"counts as {found} pulses, so its exit is not rare. "
+                f"{rule.counter.complaint(watch.biomass, grid.L, watch.k)}"
             )
-        per_iteration = _checks_per_iteration(watch.model.sigma, check_every)
+        per_iteration = _checks_per_iteration(
+            _noise_strength(watch, scales), check_every / scales.time
+        )
         iteration = per_iteration * float(check_every)
         measured = 2 * math.ceil(duration / iteration / 2)
         relaxation = relaxation_time(watch.model, watch.k, pattern_grid(grid, scheme))
-        burn_in = round(np.clip(relaxation, *_BURN_IN_RANGE) / iteration)
+        burn_in = round(np.clip(relaxation, *scales.time * np.array(_BURN_IN_RANGE)) / iteration)
         effort = Effort(walkers, burn_in, measured // 3, measured)
         return _Replicate(watch, score, per_iteration, effort, relaxation)
 
@@ -195,11 +211,11 @@ def rare_exit_times(
     job = Job(
         shape,
         describe(model, grid, scheme, kind="rare_exit_times", **settings),
-        (*IDENTITY, "score"),
+        (*identity_of(model), "score"),
         prepare,
         summarize_rare,
         asked,
     )
-    result = run_experiment(job, Options(rng, workers, executor, out, overwrite, progress))
-    _warn_of_poor_cells(result)
+    result = run_experiment(model, job, Options(**options))
+    _warn_of_poor_cells(result, scales.time)
     return result

@@ -7,7 +7,7 @@ import numpy as np
 from stochklaus._dynamics.integrator import Integrator
 from stochklaus._experiments.exit_times import Watch
 from stochklaus._experiments.rare.weighted import Move
-from stochklaus._model.checks import Floats
+from stochklaus._tools.checks import Floats
 
 DEATH, BIRTH = 0, 1
 
@@ -33,14 +33,14 @@ SCORES = {
 def pulses_of(watch: Watch) -> Floats:
     """Return the masses, centres and heights of the pattern's pulses."""
     counter, count = watch.counter(), np.empty(1, dtype=np.int64)
-    counter.count(watch.v[None], count)
+    counter.count(watch.biomass[None], count)
     pulses = np.empty((3, watch.k))
     counter.measure(*pulses)
     return pulses
 
 
 class PatternProcess:
-    """Walkers are u and v side by side, and take turns on one integrator.
+    """Walkers are the fields side by side, and take turns on one integrator.
 
     An iteration ends only at a check with k pulses, or at an exit: a flicker is
     followed to its end, and its time is counted.
@@ -57,7 +57,8 @@ class PatternProcess:
         poll: Callable[[], None],
     ) -> None:
         self.integrator = Integrator(watch.model, watch.grid, watch.scheme, stream, poll)
-        self.start = np.concatenate([watch.u, watch.v])
+        self.start = watch.state.ravel()
+        self.integrator.load(watch.state)
         self._watch = watch
         self._counter = watch.counter()
         self._steps = checks * watch.every
@@ -82,15 +83,15 @@ class PatternProcess:
         n, k = watch.grid.n, watch.k
         masses, centres, heights = np.repeat(self._pattern[:, None], len(states), axis=1)
         exits, steps = np.full(len(states), -1), np.empty(len(states))
-        for index, (u, v) in enumerate(states.reshape(-1, 2, n)):
+        for index, state in enumerate(states.reshape(len(states), -1, n)):
             began = integrator.step
-            integrator.load(u, v, began)
+            integrator.load(state, began, judge=False)
             count = integrator.watch(counter, watch.every, began + self._steps, k)
             left_at = integrator.step
             if count != k and watch.lasts(integrator, counter, count):
                 exits[index], steps[index] = DEATH if count < k else BIRTH, left_at - began
             else:
                 steps[index] = integrator.step - began
-                integrator.store(u, v)
+                integrator.state(state)
                 counter.measure(masses[index], centres[index], heights[index])
         return Move(self._scores(masses, centres, heights), exits, steps * integrator.dt)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, stdtrit
 
-from stochklaus._model.checks import Floats
+from stochklaus._tools.checks import Floats
 
 _FEWEST_EFFECTIVE = 2.5
 

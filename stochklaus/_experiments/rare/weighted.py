@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from stochklaus._model.checks import Floats
+from stochklaus._tools.checks import Floats
 
 Indices = NDArray[np.intp]
 

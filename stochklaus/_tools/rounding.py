@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from stochklaus._model import checks
-from stochklaus._model.checks import Floats
+from stochklaus._tools import checks
+from stochklaus._tools.checks import Floats
 
 RELATIVE = 1e-12
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from stochklaus._model import checks
+from stochklaus._tools import checks
 
 
 class Bar:

@@ -32,17 +32,17 @@ class Doubt(IntFlag):
 
     LARGE_STEP = 1
     NEGATIVE_BIOMASS = 2
-    NEGATIVE_WATER = 4  # recorded without a warning: docs/accuracy.md shows that it does not bias
+    NEGATIVE_OTHER = 4  # recorded without a warning: docs/accuracy.md shows that it does not bias
     LAGGING_WATER = 8
 
 
-def warn_of(doubts: int, subject: str, dt: float) -> None:
+def warn_of(doubts: int, subject: str, dt: float, biomass: str) -> None:
     """Warn of each of the `doubts` about `subject`."""
     if doubts & Doubt.LARGE_STEP:
         warn(f"dt={dt:g} is large enough to bias {subject}: try dt={dt / 2:g}")
     if doubts & Doubt.NEGATIVE_BIOMASS:
         warn(
-            f"v went negative in {subject}, and was not clipped: "
+            f"{biomass} went negative in {subject}, and was not clipped: "
             f"try dt={dt / 2:g} or uptake='implicit'"
         )
     if doubts & Doubt.LAGGING_WATER:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from stochklaus._model.limits import memory_size
+from stochklaus._tools.limits import memory_size
 
 Floats = NDArray[np.float64]
 T = TypeVar("T")
@@ -65,6 +65,12 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if not (least - 0.5 < number < math.inf and math.isclose(number, round(number), rel_tol=1e-12)):
         raise ValueError(f"{name} must be {allowed}, got {value}")
     return round(number)
+
+
+def set_fields(frozen: object, **values: Any) -> None:
+    """Put checked values in the fields of a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
 
 
 def flag(name: str, value: Any) -> bool:

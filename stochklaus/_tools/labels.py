@@ -1,18 +1,10 @@
 """The long name of every variable and coordinate of a result."""
 
-import xarray as xr
-
 LONG_NAMES = {
-    "a": "rainfall",
-    "sigma": "noise strength",
-    "m": "mortality",
-    "d": "water diffusion",
     "xi": "noise correlation length",
-    "slope": "downhill water speed",
     "x": "position",
     "t": "time",
-    "u": "water",
-    "v": "biomass",
+    "y": "position across",
     "k": "wave number",
     "run": "index of the run",
     "status": "state of the run",
@@ -77,11 +69,9 @@ LONG_NAMES = {
 }
 
 
-def labelled(result: xr.Dataset) -> xr.Dataset:
-    """Give each variable of `result` its long name, in place."""
-    for name, variable in result.variables.items():
-        plain = str(name).removeprefix("check_")
-        if plain in LONG_NAMES:
-            suffix = "" if plain == name else ", from the second start"
-            variable.attrs.setdefault("long_name", LONG_NAMES[plain] + suffix)
-    return result
+def long_name(name: str) -> str:
+    """Return the long name of a variable, or else its own name."""
+    plain = name.removeprefix("check_")
+    if plain not in LONG_NAMES:
+        return name
+    return LONG_NAMES[plain] + ("" if plain == name else ", from the second start")
