@@ -91,7 +91,7 @@ def test_noises_are_shared_by_name_and_otherwise_independent():
 def test_stiff_mussels_need_the_implicit_uptake():
     model, grid = sk.models.mussels(), sk.Grid(512, 2.74)
     start = sk.uniform_state(model, grid=grid, perturbation=0.01, rng=1)
-    with pytest.raises(sk.BlowUpError, match="implicit"):
+    with pytest.warns(sk.AccuracyWarning, match="large enough to bias"):
         sk.simulate(model, start, 6000, scheme=sk.Scheme(0.5))
     run = sk.simulate(model, start, 6000, save_every=None, scheme=model.settings["scheme"])
     assert run.M[-1].max() > 2 * run.M[-1].min() > 0
@@ -143,6 +143,18 @@ def test_rietkerks_patterns_outlive_the_uniform_state():
         found = set(sk.stable_wave_numbers(RIETKERK.replace(R=R), grid=METRES["grid"]))
         assert set(stable) <= found
         assert not found & {*unstable, 5}
+
+
+@pytest.mark.parametrize("changes", [{}, {"k": 0.0605}, {"k": 0.0615}])
+def test_gray_scotts_patterns_include_the_one_that_a_simulation_settles_on(changes):
+    model = sk.models.gray_scott(**changes)
+    grid = model.settings["grid"]
+    seed = 1.0 * (abs(grid.x) < 0.1)
+    start = sk.make_state(grid, U=1 - seed / 2, V=0.3 * seed)
+    V = sk.simulate(model, start, 30000, save_every=None, **model.settings).V[-1]
+    k = sk.pulse_number(V).item()
+    assert k in sk.stable_wave_numbers(model, grid=grid)
+    assert V.values.max() == pytest.approx(sk.periodic_pattern(model, k, grid=grid).V.values.max(), rel=0.02)
 
 
 def test_a_grazing_models_pattern_is_steady_and_its_spectrum_is_the_jacobians():
@@ -208,7 +220,7 @@ def test_exit_times_scale_with_the_units():
 
 def test_sweeps_resume_elsewhere_and_other_equations_are_refused(tmp_path):
     model, out = sk.models.gray_scott(sigma=0.002), tmp_path / "job.nc"
-    options = {"sweep": {"k": [0.06, 0.0605]}, "t_max": 200, "rng": 1, "out": out} | model.settings
+    options = {"sweep": {"k": [0.06, 0.0595]}, "t_max": 200, "rng": 1, "out": out} | model.settings
     first = sk.exit_times(model, 22, runs=2, **options)
     with ProcessPoolExecutor(1) as pool:
         more = sk.exit_times(model, 22, runs=3, executor=pool, **options)

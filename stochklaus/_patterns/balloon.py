@@ -192,6 +192,8 @@ def busse_balloon(
         "upper_edge": [edge.cause for edge in upper],
         "most_unstable_mode": fastest,
     }
+    if start.point is None:
+        start = start._replace(a=math.nan, kappa=math.nan)
     attrs = describe(
         kind="busse_balloon",
         **model.structure(),

@@ -10,7 +10,7 @@ from stochklaus._model.grid import DEFAULT_GRID, Grid
 from stochklaus._model.system import Jacobian
 from stochklaus._model.uniform import jacobian_at, leading
 from stochklaus._patterns.medium import Medium
-from stochklaus._patterns.onset import best_wave, growth, matrices, onset
+from stochklaus._patterns.onset import best_wave, growth, matrices, no_turing_point, onset
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
 
@@ -98,5 +98,7 @@ def turing_point(model: Description, *, grid: Grid = DEFAULT_GRID) -> tuple[floa
     ValueError
         If the uniform state has no such instability.
     """
-    found = onset(Medium.of(model, "turing_point"))
+    found = onset(medium := Medium.of(model, "turing_point"))
+    if found.point is None:
+        raise no_turing_point(medium)
     return found.a, found.kappa / unit_of(grid)

@@ -175,7 +175,7 @@ class Onset(NamedTuple):
     kappa: float
     sense: int  # of the change in a that makes the uniform state unstable
     beyond: list[tuple[Floats, Jacobian]]  # from the last stable point on
-    point: Floats
+    point: Floats | None  # None if the curve is unstable throughout; a and kappa are then typical
     rate: float  # at which the biomass changes
     flank: float  # the length of a pulse's flank
     smallest_kappa: float  # at which a search for patterns stops
@@ -206,6 +206,30 @@ def _scales(medium: Medium, point: Floats, kappa: float) -> tuple[float, float, 
     longest = max(min(ISOLATED * reach, 250 * flank / sharpening), 8 * math.pi / kappa)
     isolated = bool(relaxes[own] and longest >= ISOLATED * reach * (1 - 1e-9))
     return rate, flank, 2 * math.pi / longest, isolated
+
+
+def _least_unstable(medium: Medium, curve: list[tuple[Floats, Jacobian]]) -> Onset | None:
+    """For a curve that is nowhere stable, start where the band of growing waves is narrowest."""
+    bands = []
+    for index, (point, jacobian) in enumerate(curve[1:-1], 1):
+        trials = trial_waves(jacobian, *medium.transport(math.exp(point[0]))[:2], 400)
+        grows = _instability(medium, matrices(medium, math.exp(point[0]), jacobian, trials)) > 0
+        if grows.any() and not (grows[:2].any() or grows[-1]):
+            bands.append((grows.sum(), index, trials[np.flatnonzero(grows)[-1] + 1]))
+    if not bands:
+        return None
+    _, index, kappa = min(bands)
+    point = curve[index][0]
+    beyond = curve[index:] if curve[index + 1][0][0] < point[0] else curve[index::-1]
+    return Onset(math.exp(point[0]), kappa, -1, beyond, None, *_scales(medium, point, kappa))
+
+
+def no_turing_point(medium: Medium) -> ValueError:
+    """Return the error for a model without one."""
+    return ValueError(
+        f"the uniform state has no Turing instability at {medium}: it is never stable, or what "
+        "the biomass feeds on does not spread fast enough"
+    )
 
 
 @lru_cache(maxsize=64)
@@ -239,25 +263,24 @@ def onset(medium: Medium) -> Onset:
                     math.exp(point[0]), kappa, sense, beyond, point, *_scales(medium, point, kappa)
                 )
             )
+    if not found and not any(stable) and (fallback := _least_unstable(medium, curve)):
+        return fallback
     if not found:
-        raise ValueError(
-            f"the uniform state has no Turing instability at {medium}, so there are no patterns "
-            "to follow: what the biomass feeds on must spread much faster than it does"
-        )
-    return min(found, key=lambda one: (one.sense, -one.point[1 + medium.biomass]))
+        raise no_turing_point(medium)
+    return min(found, key=lambda one: (one.sense, -one.beyond[0][0][1 + medium.biomass]))
 
 
 def neutral_point(medium: Medium, kappa: float) -> Floats | None:
     """Return the uniform state from which patterns of this kappa branch off, if they do."""
     start = onset(medium)
-    if abs(kappa / start.kappa - 1) < 1e-7:
+    if start.point is not None and abs(kappa / start.kappa - 1) < 1e-7:
         return start.point
 
     def measure(point: Floats, jacobian: Jacobian | None = None) -> float:
         matrix = matrices(medium, math.exp(point[0]), jacobian or linearised(medium, point), kappa)
         return float(_instability(medium, matrix))
 
-    before = start.point
+    before = start.beyond[0][0] if start.point is None else start.point
     for point, jacobian in start.beyond[1:]:
         if measure(point, jacobian) > 0:
             return _root(medium, (before, point), measure) if measure(before) < 0 else before

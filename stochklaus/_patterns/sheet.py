@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from stochklaus._patterns.bloch import Spectrum
 from stochklaus._patterns.medium import ContinuationError, Medium
 from stochklaus._patterns.newton import newton, tangent
 from stochklaus._patterns.onset import linearised, matrices, neutral_point, onset
@@ -39,6 +40,7 @@ class Branch:
         return sorted([self.falling.last().wave.a, top.wave.a])
 
 
+@lru_cache(maxsize=512)
 def _from_onset(medium: Medium, kappa: float) -> Branch | None:
     if (point := neutral_point(medium, kappa)) is None:
         return None
@@ -65,36 +67,60 @@ def _from_onset(medium: Medium, kappa: float) -> Branch | None:
         )
     direction = tangent(start, LOG_A, growing)
     if sense * direction[LOG_A] < 0:  # subcritical: the large patterns lie beyond the first fold
-        start, direction, _ = Path(start, LOG_A, -sense, direction).last()
+        rising = Path(start, LOG_A, -sense, direction)
+        start, direction, _ = rising.last()
+        if rising.end != "fold":  # it joins another onset
+            return Branch(rising, None)
         direction = direction.copy()
         direction[LOG_A] = sense * 1e-12
     return Branch(Path(start, LOG_A, sense, direction), None)
+
+
+def _well_inside(falling: Path) -> Wave:
+    """Return the pattern two thirds of the way along a path in a."""
+    ends = falling.points[0].wave, falling.last().wave
+    wave = falling.at((ends[0].vector[LOG_A] + 2 * ends[1].vector[LOG_A]) / 3)
+    assert wave is not None
+    return wave
+
+
+@lru_cache(maxsize=64)
+def reference_wave(medium: Medium) -> Wave:
+    """Return a well-developed pattern at the Turing wavelength or, if need be, a shorter one.
+
+    In some models the Turing wavelength leads to a sheet of saddles, which is not the one wanted.
+    """
+    first = None
+    for factor in 1 + 0.08 * np.arange(7):
+        if (patterns := _from_onset(medium, onset(medium).kappa * factor)) is None:
+            break
+        wave = _well_inside(patterns.falling)
+        first, critical = first or wave, Spectrum(wave).critical(0.0)
+        saddle = critical.real > 1e-4 * onset(medium).rate and not critical.imag
+        if not saddle and patterns.falling.sense == onset(medium).sense:
+            return wave
+    if first is None:
+        raise ContinuationError(f"no pattern branches off the uniform state at {medium}")
+    return first
 
 
 @lru_cache(maxsize=256)
 def _leg(medium: Medium, index: int) -> Path:
     """Return a leg of the zigzag: a path toward longer waves at one a."""
     if index == 0:
-        first = branch(medium, onset(medium).kappa)
-        assert first is not None
-        falling = first.falling
-    else:
-        before = _leg(medium, index - 1)
-        ends = before.points[0].wave, before.last().wave
-        corner = before.at((ends[0].vector[LOG_KAPPA] + 2 * ends[1].vector[LOG_KAPPA]) / 3)
-        assert corner is not None
-        falling = Path(corner, LOG_A, onset(medium).sense)
-    ends = falling.points[0].wave, falling.last().wave
-    start = falling.at((ends[0].vector[LOG_A] + 2 * ends[1].vector[LOG_A]) / 3)
-    assert start is not None
-    return Path(start, LOG_KAPPA, -1)
+        return Path(reference_wave(medium), LOG_KAPPA, -1)
+    before = _leg(medium, index - 1)
+    ends = before.points[0].wave, before.last().wave
+    corner = before.at((ends[0].vector[LOG_KAPPA] + 2 * ends[1].vector[LOG_KAPPA]) / 3)
+    assert corner is not None
+    return Path(_well_inside(Path(corner, LOG_A, onset(medium).sense)), LOG_KAPPA, -1)
 
 
 @lru_cache(maxsize=512)
 def branch(medium: Medium, kappa: float) -> Branch | None:
     """Return the patterns of wavelength 2π / kappa, or None if they exist for no a."""
     sense = onset(medium).sense
-    if kappa >= onset(medium).kappa * (1 - 1e-12):
+    if kappa >= reference_wave(medium).kappa * (1 - 1e-12):
         return _from_onset(medium, kappa)
     for index in range(_MOST_LEGS):
         leg = _leg(medium, index)
@@ -107,14 +133,9 @@ def branch(medium: Medium, kappa: float) -> Branch | None:
     )
 
 
-def reference_wave(medium: Medium) -> Wave:
-    """Return a well-developed pattern of the Turing wavelength."""
-    return _leg(medium, 0).points[0].wave
-
-
 def ladder(medium: Medium, smallest: float) -> list[float]:
     """Return values of kappa from the Turing point's down to `smallest`."""
-    top = onset(medium).kappa
+    top = reference_wave(medium).kappa
     rungs = max(math.ceil(math.log(smallest / top) / math.log(_RUNG)), 1)
     return [top * _RUNG**rung for rung in range(rungs)] + [min(smallest, top * _RUNG)]
 
