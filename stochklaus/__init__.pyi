@@ -2,6 +2,7 @@ from . import models as models
 from . import plot as plot
 from ._classifiers.classify import classify as classify
 from ._classifiers.delete import delete_pulse as delete_pulse
+from ._classifiers.landscape import wave_numbers_by_slope as wave_numbers_by_slope
 from ._classifiers.pulses import pulse_number as pulse_number
 from ._classifiers.wave_numbers import local_wave_number as local_wave_number
 from ._classifiers.wave_numbers import predominant_wave_number as predominant_wave_number
@@ -17,6 +18,7 @@ from ._experiments.results import load as load
 from ._experiments.selection import selected_wave_numbers as selected_wave_numbers
 from ._experiments.stationary import stationary_distribution as stationary_distribution
 from ._model.grid import Grid as Grid
+from ._model.grid import Plane as Plane
 from ._model.klausmeier import Klausmeier as Klausmeier
 from ._model.klausmeier import fast_settings as fast_settings
 from ._model.model import Model as Model
@@ -33,6 +35,7 @@ from ._patterns.linear import turing_point as turing_point
 from ._patterns.periodic import periodic_pattern as periodic_pattern
 from ._patterns.spectrum import pattern_spectrum as pattern_spectrum
 from ._patterns.spectrum import stable_wave_numbers as stable_wave_numbers
+from ._readers.images import read_image as read_image
 from ._readers.rainfall import read_rainfall as read_rainfall
 from ._readers.states import read_state as read_state
 from ._tools.problems import AccuracyWarning as AccuracyWarning

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -80,3 +82,32 @@ class ExplicitLineStepper(Stepper):
     ) -> None: ...
 
 class ImplicitLineStepper(ExplicitLineStepper): ...
+
+class SuppliedPlaneNoise(Noise):
+    def __init__(self, lines: int, increments: NDArray[np.float64]) -> None: ...
+
+class StencilPlaneNoise(Noise):
+    def __init__(
+        self, lines: int, n: int, across: NDArray[np.float64], along: NDArray[np.float64]
+    ) -> None: ...
+
+class FourierPlaneNoise(Noise):
+    def __init__(
+        self, across: NDArray[np.float64], along: NDArray[np.float64], plan: Plan
+    ) -> None: ...
+
+class PlaneStepper(Stepper):
+    def __init__(
+        self,
+        compiled: object,
+        lines: int,
+        n: int,
+        noises: list[Noise],
+        terms: NDArray[np.float64],
+        across: NDArray[np.float64],
+        dt: float,
+    ) -> None: ...
+    @property
+    def band_count(self) -> int: ...
+    def work(self, phase: int, first: int, stop: int) -> None: ...
+    def advance_with(self, steps: int, on_all_bands: Callable[[int], None]) -> None: ...

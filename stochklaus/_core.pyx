@@ -20,6 +20,8 @@ include "_kernel/stepper.pxi"
 include "_kernel/implicit.pxi"
 include "_kernel/program.pxi"
 include "_kernel/line.pxi"
+include "_kernel/plane_noise.pxi"
+include "_kernel/plane.pxi"
 
 
 # A step is: right sides, first sweep, second sweep. Steps take their first

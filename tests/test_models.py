@@ -154,7 +154,9 @@ def test_gray_scotts_patterns_include_the_one_that_a_simulation_settles_on(chang
     V = sk.simulate(model, start, 30000, save_every=None, **model.settings).V[-1]
     k = sk.pulse_number(V).item()
     assert k in sk.stable_wave_numbers(model, grid=grid)
-    assert V.values.max() == pytest.approx(sk.periodic_pattern(model, k, grid=grid).V.values.max(), rel=0.02)
+    assert V.values.max() == pytest.approx(
+        sk.periodic_pattern(model, k, grid=grid).V.values.max(), rel=0.02
+    )
 
 
 def test_a_grazing_models_pattern_is_steady_and_its_spectrum_is_the_jacobians():

@@ -5,6 +5,7 @@ import xarray as xr
 from scipy.ndimage import median_filter
 
 from stochklaus._classifiers.fields import Fields
+from stochklaus._classifiers.planes import classify_plane
 from stochklaus._classifiers.pulses import Counter, pulse_number
 from stochklaus._classifiers.wave_numbers import (
     check_window,
@@ -52,9 +53,10 @@ def classify(
     prominence: float | None = None,
     window: float | None = None,
     L: float | None = None,
-    periodic: bool = True,
+    periodic: bool | None = None,
+    maps: bool = False,
 ) -> xr.Dataset:
-    """Give each frame of a run, or one state, its pulse number and wave numbers.
+    """Describe the pattern in each frame of a run, in one state, or in an image.
 
     Parameters
     ----------
@@ -64,10 +66,15 @@ def classify(
         An odd number of frames over which to take a moving median of the pulse
         number (the paper's Appendix A.3). The first and last frames are repeated
         beyond the ends.
-    width, prominence, L, periodic
-        As in `pulse_number`.
+    width, prominence, L
+        As in `pulse_number`. Like `median`, they apply only on a line.
     window : float
-        As in `local_wave_number`.
+        As in `local_wave_number`. On a plane the default is two wavelengths.
+    periodic : bool, optional
+        Whether the edges meet. By default they do, except in an image from `read_image`.
+    maps : bool
+        On a plane, add ``local_wavelength`` and ``local_direction`` over (y, x): those of the
+        strongest mode of v exp(-|r - r₀|² / window²), and NaN where there is no pattern.
 
     Returns
     -------
@@ -78,10 +85,25 @@ def classify(
         and ``typical_wavelength`` are 2L over the predominant and the mean local
         wave number, in the units of x. Where there is no pattern, the wave
         numbers are 0 and the wavelengths NaN.
+
+        On a plane: ``pattern`` (bare, spots, stripes, labyrinth, gaps or uniform), ``cover``,
+        the numbers of ``patches`` and ``gaps``, and of the strongest ring of the spectrum its
+        ``wavelength``, its ``direction`` (of the wave vector, in degrees from +x in [0, 180))
+        and its ``anisotropy`` |⟨exp 2iθ⟩|, which is 1 for straight stripes. An image
+        without a periodic pattern is "uniform", with NaN for its cover and wavelength.
     """
     v = biomass_of(run) if isinstance(run, xr.Dataset) else xr.DataArray(run)
     if not isinstance(run, xr.Dataset | xr.DataArray) and v.ndim in (1, 2):
         v = xr.DataArray(v.values, dims=("t", "x")[-v.ndim :])
+    if periodic is None:
+        periodic = "vegetation" not in v.attrs
+    # Rows over a y that is no coordinate of a plane, or with a line's settings, are transects.
+    of_lines = (median, width, prominence, L) != (1, None, None, None)
+    if "y" in v.dims and "y" in v.coords and not of_lines:
+        flags = checks.flag("periodic", periodic), checks.flag("maps", maps)
+        return classify_plane(v, *flags, window, dict(run.attrs))
+    if maps:
+        raise ValueError("maps need a field over y and x, and no median, width, prominence or L")
     fields = Fields.of(v, L)
     window = check_window(fields.scales.window if window is None else window, fields.n, fields.L)
     median = checks.whole("median", median)

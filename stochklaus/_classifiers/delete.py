@@ -9,6 +9,7 @@ from scipy.ndimage import correlate1d
 from stochklaus._classifiers.classify import biomass_of, warn_if_miscounted
 from stochklaus._classifiers.fields import Fields
 from stochklaus._classifiers.pulses import Counter, smoothing_weights
+from stochklaus._model.grid import Grid
 from stochklaus._model.states import fields_in, grid_of, unpack_state
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
@@ -52,6 +53,8 @@ def delete_pulse(
         A new state.
     """
     names, grid = fields_in("state", state), grid_of("state", state)
+    if not isinstance(grid, Grid):
+        raise ValueError("delete_pulse needs a state on a line, got one on a plane")
     values, biomass = unpack_state("state", state, names), biomass_of(state)
     v = values[names.index(str(biomass.name))]
     origin = float(state["x"][0])

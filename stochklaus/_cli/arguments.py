@@ -13,12 +13,13 @@ from typing import Any
 from stochklaus import models
 from stochklaus._files.journal import journal_path
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, Grid, Plane
 from stochklaus._model.klausmeier import PARAMETERS, Klausmeier, fast_settings
 from stochklaus._model.model import Model
 from stochklaus._model.scheme import Scheme
 
 DEFAULT_A = 2.0
+_PLANE_SPACING = 500 / 768  # that of --fast
 
 
 def given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -58,20 +59,37 @@ def model_and_sweep(args: Namespace) -> tuple[Description, dict[str, list[float]
     return model.replace(**{name: lists[name][0] for name in lists if name not in sweep}), sweep
 
 
+def _domain(args: Namespace, usual: Grid) -> Domain:
+    points, lengths = args.n or [usual.n], args.L or [usual.L]
+    if len(points) < len(lengths):
+        raise ValueError("--L has two lengths, so --n needs two numbers, as in 256x256")
+    if len(points) == 1:
+        return Grid(points[0], lengths[0])
+    along = Grid(
+        points[0],
+        lengths[0]
+        if args.L
+        else points[0] * max(usual.h, _PLANE_SPACING * (args.model is None)) / 2,
+    )
+    return Plane(
+        along, Grid(points[1], lengths[1] if len(lengths) > 1 else points[1] * along.h / 2)
+    )
+
+
 def numerics(args: Namespace, model: Description) -> dict[str, Any]:
     """Return the grid and the scheme. Flags that are set win over --fast, and over the model's."""
-    base = model.settings
+    base, length = model.settings, {"L": args.L[0]} if args.L else {}
     if args.L is not None and isinstance(model, Model):  # keep its spacing
-        base["grid"] = Grid(max(round(base["grid"].n * args.L / base["grid"].L), 16), args.L)
+        base["grid"] = Grid(max(round(base["grid"].n * args.L[0] / base["grid"].L), 16), **length)
     if (args.fast or args.faster) and isinstance(model, Model):
         raise ValueError(
             "--fast and --faster are calibrated for Klausmeier: set --n and --dt, and use --check"
         )
     if args.fast or args.faster:
-        base = fast_settings(**given(args, "L"), faster=args.faster)
+        base = fast_settings(**length, faster=args.faster)
     scheme = given(args, "dt", "sampler", "normalize_noise", "uptake")
     return {
-        "grid": Grid(**asdict(base["grid"]) | given(args, "n", "L")),
+        "grid": _domain(args, base["grid"]),
         "scheme": Scheme(**asdict(base["scheme"]) | scheme),
     }
 

@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import stochklaus as sk
@@ -29,13 +30,15 @@ def _say_source(data: xr.Dataset) -> None:
         print(f"Read {data.attrs['source']}", flush=True)
 
 
-def _draw(result: xr.Dataset, file: str, picture: str | None = None) -> Path:
+def _draw(args: Namespace, result: xr.Dataset, file: str, picture: str | None = None) -> Path:
     from stochklaus.plot._files import save_picture
 
     path, metadata = companions.picture_path(Path(file).expanduser())
     if picture is not None:
         path = Path(picture).expanduser()
-    save_picture(result, path, metadata if path.suffix.lower() == ".png" else None)
+    save_picture(
+        result, path, metadata if path.suffix.lower() == ".png" else None, **given(args, "frames")
+    )
     return path
 
 
@@ -57,7 +60,9 @@ def _finish(args: Namespace, result: xr.Dataset, summary: xr.Dataset) -> None:
     print(reports.summary(summary), flush=True)
     files = [args.out, *_write_table(args, summary)]
     if args.plot is not False:
-        files.append(_draw(result, args.out))
+        files.append(_draw(args, result, args.out))
+    if getattr(args, "movie", None):
+        files.append(sk.plot.movie(result, args.movie))
     written = " and ".join(map(str, files))
     seed = f" (seed {result.attrs['seed']})" if "seed" in result.attrs else ""
     print(f"Wrote {written}{seed}")
@@ -152,18 +157,25 @@ def simulate(args: Namespace) -> None:
     seed = seed_in_use(**output) if args.seed is None else args.seed
     if args.start is not None:
         own = {key: name for key, name in columns.items() if key not in of_record}
-        start = sk.read_state(args.start, L=args.L, columns=own, fields=model.fields)
+        start = sk.read_state(args.start, L=args.L and args.L[0], columns=own, fields=model.fields)
         _say_source(start)
         if args.n is not None or args.fast or args.faster:
             coarse = sk.fast_settings(start.attrs["L"], faster=args.faster)["grid"]
-            start = sk.resample(start, args.n or coarse.n)
+            start = sk.resample(start, np.squeeze(args.n or coarse.n).tolist())
     elif args.k is not None:
-        start = sk.periodic_pattern(model.at_start(t_start), args.k, grid=grid)
+        start = sk.periodic_pattern(model.at_start(t_start), np.squeeze(args.k).tolist(), grid=grid)
     else:
         size = PERTURBATION if args.perturbation is None else args.perturbation
         vegetated_uniform(model, t_start)
         start = sk.uniform_state(model.at_start(t_start), grid=grid, perturbation=size, rng=seed)
-    options = given(args, "save_every", "t_start") | numerics | output
+    if "y" not in start.dims and given(args, "movie", "frames"):
+        raise ValueError("--movie and --frames need a plane, such as --n 256x256")
+    if args.movie:
+        from stochklaus.plot._planes import writer_for
+
+        writer_for(Path(args.movie))
+    options: dict[str, Any] = {"workers": usable_cores()} | numerics | output
+    options |= given(args, "save_every", "t_start", "workers")
     run = sk.simulate(model, start, t_end, rng=seed, progress=args.progress, **options)
     shown = run if args.csv else run.isel(t=[0, -1])
     _finish(args, run, sk.classify(shown, **given(args, "width", "prominence")))
@@ -177,21 +189,43 @@ def balloon(args: Namespace) -> None:
         raise ValueError(f"balloon takes one value of {name}")
     grid = replace(model.settings["grid"], **given(args, "L"))
     values = arguments.parameters(args).get(model.control)
-    result = save_new(lambda: sk.busse_balloon(model, values, grid=grid), **arguments.output(args))
+    compute = partial(sk.busse_balloon, model, values, grid=grid, transverse=args.transverse)
+    result = save_new(compute, **arguments.output(args))
     _finish(args, result, result)
 
 
 def classify(args: Namespace) -> None:
     """Run `stochklaus classify`."""
+    from stochklaus._readers.images import is_image
     from stochklaus._readers.states import read_biomass
 
     options = given(args, "median", "width", "prominence", "window", "periodic")
+    of_image = given(args, "pixel_size", "vegetation", "band")
+    from_image = is_image(Path(args.file).expanduser())
+    of_lines = given(args, "L", "columns", "median", "width", "prominence")
+    for name in of_lines if from_image else of_image | given(args, "elevation"):
+        raise ValueError(
+            f"--{name.replace('_', '-')} applies {'not' if from_image else 'only'} to images"
+        )
 
     def compute() -> xr.Dataset:
-        periodic = args.periodic is not False
-        data = read_biomass(args.file, L=args.L, periodic=periodic, columns=args.columns)
-        return sk.classify(data, **options)
+        if not from_image:
+            periodic = args.periodic is not False
+            data = read_biomass(args.file, L=args.L, periodic=periodic, columns=args.columns)
+            return sk.classify(data, maps=args.maps, **options)
+        image = sk.read_image(args.file, **of_image)
+        if args.elevation is None:
+            return sk.classify(image, maps=args.maps, **options)
+        ground = sk.read_image(args.elevation, args.pixel_size, vegetation="bright")
+        found = sk.wave_numbers_by_slope(image, ground, **given(args, "window"))
+        return found.assign_attrs(source=image.attrs["source"])
 
+    if args.elevation is not None:
+        result = save_new(compute, **arguments.output(args))
+        _say_source(result)
+        print(reports.summary(result))
+        print(f"Wrote {args.out} and {_draw(args, result, args.out)}")
+        return
     result = save_new(compute, **arguments.output(args)) if args.out else compute()
     print(reports.summary(result))
     _say_source(result)
@@ -201,7 +235,10 @@ def classify(args: Namespace) -> None:
 
 def plot(args: Namespace) -> None:
     """Run `stochklaus plot`."""
-    print(f"Wrote {_draw(sk.load(args.file), args.file, args.out)}")
+    result = sk.load(args.file)
+    print(f"Wrote {_draw(args, result, args.file, args.out)}")
+    if args.movie:
+        print(f"Wrote {sk.plot.movie(result, args.movie)}")
 
 
 def reproduce(args: Namespace) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from typing import Any, NoReturn
 
@@ -49,7 +50,9 @@ def values(text: str) -> list[float]:
     return found
 
 
-def _wave_numbers(text: str) -> list[float] | str:
+def _wave_numbers(text: str) -> list[float] | tuple[float, ...] | str:
+    if "x" in text:
+        return tuple(sides(text))
     return text if text == "balloon" else values(text)
 
 
@@ -59,6 +62,14 @@ def pairs(text: str) -> dict[str, str]:
     if not all(key.strip() and value.strip() for key, _, value in found):
         raise argparse.ArgumentTypeError(f"expected KEY=VALUE,KEY=VALUE, got {text!r}")
     return {key.strip(): value.strip() for key, _, value in found}
+
+
+def sides(text: str) -> list[float]:
+    """Parse one number, or two as in 256x128."""
+    with suppress(ValueError):
+        if len(found := [float(part) for part in re.split("[x×]", text.lower())]) <= 2:
+            return found
+    raise argparse.ArgumentTypeError(f"expected a number, or two as in 256x128, got {text!r}")
 
 
 def assignment(text: str) -> tuple[str, list[float]]:
@@ -97,6 +108,11 @@ def _switch(group: Any, name: str, text: str) -> None:
     group.add_argument(name, action=argparse.BooleanOptionalAction, help=text)
 
 
+def _of_planes(parser: _Parser) -> None:
+    _add(parser, str, movie="of a run on a plane, also write this .gif or .mp4")
+    _add(parser, int, frames="of a run on a plane, draw this many frames in place of the last")
+
+
 def _counter(parser: _Parser) -> None:
     _add(parser, float, width="smoothing width of the pulse count (7.8125)")
     _add(parser, float, prominence="least prominence of a pulse (0.3)")
@@ -117,8 +133,10 @@ def _dynamics(parser: _Parser, kind: Any, with_check: bool = True) -> None:
     _add(model, kind, d="water diffusion (500)", xi="correlation length (0.1)", slope="slope (0)")
     _other_models(model)
     numerics = parser.add_argument_group("numerics")
-    _add(numerics, int, n="grid points (4096)", seed="the seed (default: drawn, and recorded)")
-    _add(numerics, float, L="half the domain's length (250)", dt="time step (0.02)")
+    _add(numerics, sides, n="grid points (4096); NXxNY, as in 256x256, makes a plane")
+    _add(numerics, sides, L="half the domain's length (250); on a plane, LXxLY or that along x")
+    _add(numerics, int, seed="the seed (default: drawn, and recorded)")
+    _add(numerics, float, dt="time step (0.02)")
     _add(
         numerics,
         str,
@@ -162,13 +180,15 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> _Parser:
         return commands.add_parser(name, help=text, description=text)
 
-    one = command("simulate", "one run, with a space-time picture")
+    one = command("simulate", "one run, with a picture")
     one.add_argument("--t-end", type=float, help="time at the end (500 after the start)")
     _add(one, float, t_start="time at the start (0); to continue a run, that of its last frame")
     _counter(one)
-    _add(one, float, save_every="time between frames (1)")
+    _add(one, float, save_every="time between frames (1; on a plane, what fits in 256 MiB)")
+    _add(one, int, workers="threads for a plane (default: all usable cores)")
+    _of_planes(one)
     start = one.add_mutually_exclusive_group()
-    _add(start, int, k="start on the pattern with k pulses (default: the uniform state)")
+    _add(start, sides, k="start on k pulses or stripes, or on KXxKY spots (default: uniform)")
     _add(start, float, perturbation="relative noise on the uniform start (0.01)")
     _add(start, str, start="start on the state in this file; --n resamples it")
     files = one.add_argument_group("your own files")
@@ -186,7 +206,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     one = command("exit-times", "how long periodic patterns keep their pulses")
     one.add_argument(
-        "--k", type=_wave_numbers, default="balloon", help="* wave numbers (default: balloon)"
+        "--k",
+        type=_wave_numbers,
+        default="balloon",
+        help="* wave numbers, or on a plane KXxKY spots (default: balloon)",
     )
     _add(one, int, margin="unstable k to add on each side of the balloon (2)")
     _add(one, float, t_max="censor runs at this time (1e4)", check_every="time between counts (4)")
@@ -205,6 +228,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add(one, float, m="mortality (0.45)", d="water diffusion (500)", slope="slope (0)")
     _other_models(one)
     _add(one, float, L="k counts the wavelengths in 2L (250)")
+    _add(one, bool, transverse="also find the stripes that are stable on the plane")
     _output(one)
 
     one = command("selection", "the wave numbers that the perturbed uniform state settles on")
@@ -225,19 +249,26 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _ensemble(one, with_check=False)
 
-    one = command("classify", "the pulse number and wave numbers of a run, a state or a transect")
-    one.add_argument("file", help="NetCDF, .npy, .npz, .mat, .xlsx or a text table")
+    one = command("classify", "the pattern in a run, a state, a transect or an image")
+    one.add_argument("file", help="NetCDF, .npy, .npz, .mat, .xlsx, text, PNG, JPEG or TIFF")
     _add(one, pairs, columns="the file's own names, as in x=pos,v=NDVI")
     _add(one, float, L="half the length, for a file without x", window="local window (50)")
     _counter(one)
     _add(one, int, median="frames in a moving median of the pulse number (1)")
-    _switch(one, "--periodic", "whether the ends meet (default: yes)")
+    _switch(one, "--periodic", "whether the ends meet (default: yes, but not in an image)")
+    _add(one, bool, maps="of a plane, keep maps of the local wavelength and direction in --out")
+    image = one.add_argument_group("images")
+    _add(image, float, pixel_size="in metres (default: from GeoTIFF tags or a world file)")
+    _add(image, str, vegetation="dark or bright (default: dark in a photograph)")
+    _add(image, int, band="the band to use, from 1")
+    _add(image, str, elevation="a raster in metres: draw the local wave number against slope")
     _add(one, str, out="also write the result to this NetCDF file; NAME.csv adds a table")
     _add(one, bool, overwrite="replace whatever else that file holds")
 
     one = command("plot", "draw any result file, finished or not")
     one.add_argument("file")
     _add(one, str, out="the picture (default: FILE with .png)")
+    _of_planes(one)
 
     one = command("reproduce", "the figures of the paper, and a table of its claims")
     one.set_defaults(resumable=True)

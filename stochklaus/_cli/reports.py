@@ -96,16 +96,20 @@ def _distribution_columns(cell: Row) -> dict[str, str]:
 
 
 def _balloon_columns(cell: Row) -> dict[str, str]:
-    return {
-        "k_min": number(cell["k_min"], 5),
-        "lower edge": str(cell["lower_edge"]) or "-",
-        "k_max": number(cell["k_max"], 5),
-        "upper edge": str(cell["upper_edge"]) or "-",
-        "most unstable mode": number(cell["most_unstable_mode"], 5),
-    }
+    columns = {}
+    for prefix in ["", "plane_"][: 1 + ("plane_k_min" in cell)]:
+        for end, edge in (("k_min", "lower_edge"), ("k_max", "upper_edge")):
+            columns[prefix + end] = number(cell[prefix + end], 4 if prefix else 5)
+            columns[(prefix + edge).replace("_", " ")] = str(cell[prefix + edge]) or "-"
+    return columns | {"most unstable mode": number(cell["most_unstable_mode"], 5)}
 
 
 def _class_columns(cell: Row) -> dict[str, str]:
+    if "pattern" in cell:
+        if math.isnan(cell["cover"]):
+            cell = cell | {"pattern": "no periodic pattern", "patches": math.nan, "gaps": math.nan}
+        names = ("cover", "patches", "gaps", "wavelength", "direction", "anisotropy")
+        return {"pattern": str(cell["pattern"])} | {name: number(cell[name], 3) for name in names}
     return {
         "pulses": str(cell["pulse_number"]),
         "predominant k": str(cell["predominant_wave_number"]),
@@ -118,11 +122,12 @@ def _class_columns(cell: Row) -> dict[str, str]:
 
 def _classification(result: xr.Dataset) -> str:
     frames = result.sizes.get("t", 1)
+    like = "pattern" if "pattern" in result else "pulse_number"
     if frames <= _MOST_FRAMES:
-        return _cells(result, "pulse_number", _class_columns)
+        return _cells(result, like, _class_columns)
     shown = result.isel(t=np.linspace(0, frames - 1, _MOST_FRAMES // 2 + 1).astype(int))
     note = f"({shown.sizes['t']} of {frames} frames; --out keeps them all)"
-    return f"{_cells(shown, 'pulse_number', _class_columns)}\n{note}"
+    return f"{_cells(shown, like, _class_columns)}\n{note}"
 
 
 def _failures(result: xr.Dataset) -> Iterator[str]:
@@ -174,6 +179,15 @@ def summary(result: xr.Dataset) -> str:
     """Return the table of a result, with any failures below it."""
     if "mean_exit_time" in result:
         text = _cells(result, "mean_exit_time", _exit_columns)
+    elif "pixels" in result:
+        text = _cells(
+            result,
+            "pixels",
+            lambda cell: {
+                "waves per km": number(cell["mean_wave_number"]),
+                "pixels": str(cell["pixels"]),
+            },
+        )
     elif "density" in result:
         density = result["density"]
         mode = density.fillna(0)[..., 1:].idxmax("k").where(result["finished_runs"] > 0)

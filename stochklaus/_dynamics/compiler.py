@@ -8,7 +8,7 @@ import numpy as np
 
 from stochklaus._dynamics.polynomials import Algebra, Monomial, Polynomial, added, constant, scaled
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain
 from stochklaus._model.maps import Map
 from stochklaus._model.uniform import upwinded
 from stochklaus._tools.checks import Floats
@@ -141,7 +141,7 @@ class _Emitter:
         return self._emit(f"sum{len(used)}", *used, k=(polynomial.get((), 0.0), *factors))
 
 
-def couplings(model: Description, grid: Grid, dim: str, dt: float) -> Floats:
+def couplings(model: Description, grid: Domain, dim: str, dt: float) -> Floats:
     """Return dt times each field's coupling to its lower and its upper neighbour along `dim`."""
     h, advection = grid.axes[dim].h, model.transport(f"d_d{dim}")
     spread = upwinded(model.transport("laplace"), advection, h) * (dt / (h * h))
@@ -152,7 +152,7 @@ def couplings(model: Description, grid: Grid, dim: str, dt: float) -> Floats:
     )
 
 
-def spatial_values(model: Description, grid: Grid) -> dict[str, Any]:
+def spatial_values(model: Description, grid: Domain) -> dict[str, Any]:
     """Return the parameters and the coordinates, with maps as arrays that broadcast to a field."""
     if "y" not in grid.axes:
         noises = model.system.noise.values()
@@ -195,7 +195,7 @@ def _implicit_sides(
 
 @lru_cache(maxsize=8)
 def compile_model(
-    model: Description, grid: Grid, dt: float, variance: float | None = None
+    model: Description, grid: Domain, dt: float, variance: float | None = None
 ) -> Compiled:
     """Compile the step. Given the `variance` of an increment, its losses are implicit."""
     system, given = model.system, spatial_values(model, grid)

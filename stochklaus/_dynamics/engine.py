@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from stochklaus._dynamics.compiler import compile_model, couplings, spatial_valu
 from stochklaus._dynamics.noise import Source, increment_variance, make_noises
 from stochklaus._kernel import core
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, Plane, line_of
 from stochklaus._model.scheme import Scheme
 from stochklaus._tools.checks import Floats
 
@@ -17,6 +19,7 @@ from stochklaus._tools.checks import Floats
 # about 1 on. That level is followed as a running average, so that noise cannot trip it.
 BIASED_STIFFNESS = 1.0
 _BIASED_PACE = 0.25  # dt times the rate at which the biomass decays, or anything grows or turns
+_BIASED_NOISY_PACE = 0.06  # for the decay, which also weakens the noise
 _JUDGED_EVERY = 1000  # steps
 _JUDGED_POINTS = 4096
 
@@ -42,15 +45,20 @@ class Engine(ABC):
 class Interpreter(Engine):
     """Runs any model, as a compiled program."""
 
-    def __init__(self, model: Description, grid: Grid, scheme: Scheme, source: Source) -> None:
+    def __init__(
+        self, model: Description, grid: Domain, scheme: Scheme, source: Source, workers: int
+    ) -> None:
         self._model, self._grid, self._scheme = model, grid, scheme
         self._implicit = scheme.uptake == "implicit"
-        variance = increment_variance(model.xi, grid, scheme) if self._implicit else None
+        self._workers = workers
+        variance = increment_variance(model.xi, line_of(grid), scheme) if self._implicit else None
         self._compiled = compiled = compile_model(model, grid, scheme.dt, variance)
         places = [list(model.system.noise).index(name) for name in compiled.sources]
         self.noises = make_noises(model.xi, grid, scheme, source, places)
         self.forcing, self.decay = compiled.forcing, compiled.decay[model.biomass_index]
-        self.is_too_long = bool(scheme.dt * self.decay > _BIASED_PACE)
+        self.is_too_long = bool(
+            scheme.dt * self.decay > (_BIASED_NOISY_PACE if places else _BIASED_PACE)
+        )
         self._judged_at = 0
         terms = np.column_stack(
             [couplings(model, grid, "x", scheme.dt), scheme.dt * compiled.decay]
@@ -58,10 +66,34 @@ class Interpreter(Engine):
         self.stepper = self._stepper(terms)
 
     def _stepper(self, terms: Floats) -> core.Stepper:
+        grid, noises, dt = self._grid, list(self.noises.values()), self._scheme.dt
+        if isinstance(grid, Plane):
+            across = couplings(self._model, grid, "y", dt)
+            return core.PlaneStepper(self._compiled, grid.y.n, grid.x.n, noises, terms, across, dt)
         kind = core.ImplicitLineStepper if self._implicit else core.ExplicitLineStepper
-        return kind(
-            self._compiled, self._grid.n, list(self.noises.values()), terms, self._scheme.dt
+        return kind(self._compiled, grid.n, noises, terms, dt)
+
+    def advance(self, steps: int) -> None:
+        """Take some steps; on a plane, with a thread for each share of its bands."""
+        stepper = self.stepper
+        if (
+            not isinstance(stepper, core.PlaneStepper)
+            or min(self._workers, stepper.band_count) == 1
+        ):
+            return stepper.advance(steps)
+        threads = min(self._workers, stepper.band_count)
+        own, *shares = pairwise(
+            stepper.band_count * index // threads for index in range(threads + 1)
         )
+        with ThreadPoolExecutor(threads - 1, thread_name_prefix="stochklaus") as pool:
+
+            def on_all_bands(phase: int) -> None:
+                others = [pool.submit(stepper.work, phase, *share) for share in shares]
+                stepper.work(phase, *own)
+                for future in others:
+                    future.result()
+
+            return stepper.advance_with(steps, on_all_bands)
 
     def stiffness(self, damping: Floats, t: float, fresh: bool) -> float | None:
         """Measure it from the Jacobian at some points, now and then."""

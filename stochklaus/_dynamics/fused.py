@@ -4,7 +4,7 @@ from stochklaus._dynamics.engine import Engine
 from stochklaus._dynamics.noise import Source, increment_variance, make_noises
 from stochklaus._kernel import core
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, Grid
 from stochklaus._model.klausmeier import Klausmeier
 from stochklaus._model.maps import Map
 from stochklaus._model.scheme import Scheme
@@ -16,7 +16,7 @@ _BIASED_CENTRED_NOISE = 0.05  # the variance of sigma ΔW
 _CENTRED_GROWTH = 0.2  # in units of m; fitted to the four cells of docs/accuracy.md
 
 
-def has_fused_kernel(model: Description, grid: Grid) -> bool:
+def has_fused_kernel(model: Description, grid: Domain) -> bool:
     """Tell whether `Fused` can run this."""
     has_maps = any(isinstance(value, Map) for value in model.parameters.values())
     return isinstance(model, Klausmeier) and len(grid.shape) == 1 and not has_maps

@@ -12,7 +12,7 @@ from stochklaus._dynamics.fused import Fused, has_fused_kernel
 from stochklaus._dynamics.noise import Source, chosen_taps, stream_of
 from stochklaus._kernel import core
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, checked_domain, line_of
 from stochklaus._model.resolution import warn_if_too_coarse
 from stochklaus._model.scheme import Scheme
 from stochklaus._tools import checks
@@ -25,16 +25,21 @@ _CHUNK_POINTS = 2**24  # grid points times steps: some hundredths of a second
 _STIFFNESS_MEMORY = 0.75
 
 
-def check_scheme(model: Description, grid: Grid, scheme: Scheme, vegetated: bool = True) -> None:
+def check_scheme(model: Description, grid: Domain, scheme: Scheme, vegetated: bool = True) -> None:
     """Refuse a scheme that cannot run this model on this grid, and warn of a poor one."""
-    checks.instance("grid", grid, Grid)
+    checked_domain(grid)
     checks.instance("scheme", scheme, Scheme)
     if scheme.uptake == "centred" and not has_fused_kernel(model, grid):
         raise ValueError(
             "uptake='centred' (--faster) is only for Klausmeier on a line, without maps: take "
             "another uptake, and find a coarse setting with convergence (--check)"
         )
-    chosen_taps(model.xi, grid, scheme)
+    if scheme.uptake == "implicit" and len(grid.shape) > 1:
+        raise ValueError(
+            "a plane does not offer uptake='implicit': for a longer step, take 'stabilized'"
+        )
+    for axis in grid.axes.values():
+        chosen_taps(model.xi, axis, scheme)
     warn_if_too_coarse(model, grid, vegetated=vegetated)
 
 
@@ -53,14 +58,18 @@ class Integrator:
     def __init__(
         self,
         model: Description,
-        grid: Grid,
+        grid: Domain,
         scheme: Scheme,
         source: Source,
         poll: Callable[[], None] = _never_stop,
         t_start: float = 0.0,
+        workers: int = 1,
     ) -> None:
-        kind = Fused if has_fused_kernel(model, grid) else Interpreter
-        self._engine: Engine = kind(model, grid, scheme, source)
+        self._engine: Engine = (
+            Fused(model, line_of(grid), scheme, source)
+            if has_fused_kernel(model, grid)
+            else Interpreter(model, grid, scheme, source, workers)
+        )
         self._stepper = self._engine.stepper
         self._forcing = Forcing(model, scheme, t_start, self._engine.forcing, self._engine.decay)
         self._t_start, self._biomass = t_start, model.biomass_index
@@ -131,7 +140,9 @@ class Integrator:
         while smaller / self.dt * self._calm_stiffness > 0.5 and smaller > 1e-9:
             smaller /= 2
         other = " or, for strong noise or stiff losses, uptake='implicit' (--uptake implicit)"
-        if self._uptake == "implicit" or len(self.shape) > 2:
+        if len(self.shape) > 2 and self._uptake == "explicit":
+            other = ", or uptake='stabilized' (--uptake stabilized)"
+        elif self._uptake == "implicit" or len(self.shape) > 2:
             other = ", and see that the equations stay finite"
         return BlowUpError(
             f"the run blew up at t={self._t:.10g} with dt={self.dt:g}: try dt={smaller:g}{other}"

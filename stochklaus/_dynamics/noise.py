@@ -8,7 +8,7 @@ import numpy as np
 
 from stochklaus._kernel import core
 from stochklaus._model.description import Description, checked_model
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, Grid, Plane, checked_domain
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
@@ -100,10 +100,10 @@ def block_filter(xi: float, grid: Grid, scheme: Scheme) -> tuple[Floats, int] | 
 
 
 @cache  # for good: destroying a plan also races with a thread that is planning
-def _plan(n: int) -> "Plan":
+def _plan(*shape: int) -> "Plan":
     from stochklaus._kernel.fft_plan import Plan
 
-    return Plan(n)
+    return Plan(*shape)
 
 
 def chosen_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
@@ -133,15 +133,36 @@ def make_noise(xi: float, grid: Grid, scheme: Scheme, stream: np.random.SeedSequ
     return noise
 
 
+def _make_plane_noise(
+    xi: float, plane: Plane, scheme: Scheme, stream: np.random.SeedSequence
+) -> core.Noise:
+    """Return a source for the covariance dt q(x) q(y)."""
+    across, along = (chosen_taps(xi, axis, scheme) for axis in plane.axes.values())
+    noise: core.Noise
+    if across is None or along is None:
+        across, along = (fourier_amplitudes(xi, axis, scheme) for axis in plane.axes.values())
+        noise = core.FourierPlaneNoise(across / math.sqrt(scheme.dt), along, _plan(*plane.shape))
+    else:
+        noise = core.StencilPlaneNoise(plane.y.n, plane.x.n, across / math.sqrt(scheme.dt), along)
+    noise.restore(0, generator_state(stream))
+    return noise
+
+
 def stream_of(stream: np.random.SeedSequence, place: int) -> np.random.SeedSequence:
     """Return the stream of a run's noise number `place`."""
     return substream(stream, 100 + place) if place else stream
 
 
 def make_noises(
-    xi: float, grid: Grid, scheme: Scheme, source: Source, places: list[int]
+    xi: float, grid: Domain, scheme: Scheme, source: Source, places: list[int]
 ) -> dict[int, core.Noise]:
     """Return the noises at these `places` among a model's."""
+    if isinstance(grid, Plane):
+        if isinstance(source, np.ndarray):
+            return {place: core.SuppliedPlaneNoise(grid.y.n, source[place]) for place in places}
+        return {
+            place: _make_plane_noise(xi, grid, scheme, stream_of(source, place)) for place in places
+        }
     if isinstance(source, np.ndarray):
         return {place: core.SuppliedNoise(source[place]) for place in places}
     return {place: make_noise(xi, grid, scheme, stream_of(source, place)) for place in places}
@@ -151,7 +172,7 @@ def noise_increments(
     model: Description,
     steps: int,
     *,
-    grid: Grid = DEFAULT_GRID,
+    grid: Domain = DEFAULT_GRID,
     scheme: Scheme = DEFAULT_SCHEME,
     rng: Rng = None,
 ) -> Floats:
@@ -167,7 +188,8 @@ def noise_increments(
     model : Klausmeier or Model
         Only xi and the number of noises are used.
     steps : int
-    grid : Grid
+    grid : Grid or Plane
+        On a plane the covariance is dt q(x) q(y), and n below stands for (ny, nx).
     scheme : Scheme
     rng : None, int, SeedSequence or Generator
 
@@ -178,7 +200,7 @@ def noise_increments(
         in which the equations first have them.
     """
     count = max(len(checked_model(model).system.noise), 1)
-    checks.instance("grid", grid, Grid)
+    checked_domain(grid)
     checks.instance("scheme", scheme, Scheme)
     steps = checks.whole("steps", steps, 0)
     size = math.prod(grid.shape)

@@ -1,7 +1,8 @@
 """Single runs."""
 
+import math
 import os
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from stochklaus._dynamics.frames import frame_steps, frame_times
 from stochklaus._dynamics.integrator import Integrator, check_scheme, noise_count
 from stochklaus._dynamics.stream import empty_run, require_room, stream_run, with_fields
 from stochklaus._model.description import Description, checked_model
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain
 from stochklaus._model.records import describe, model_from
 from stochklaus._model.resolution import warn_if_rough
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
@@ -23,6 +24,8 @@ from stochklaus._tools.problems import warn, warn_of
 from stochklaus._tools.progress import progress_bar
 from stochklaus._tools.rounding import tidy
 from stochklaus._tools.seeds import Rng, fingerprint, leg_stream, resolve_seed, seed_attribute
+
+_USUAL_BYTES = 2**28
 
 
 def _warn_of_replay(start: xr.Dataset, model: Description, attrs: dict[str, Any]) -> None:
@@ -47,7 +50,15 @@ def _warn_of_replay(start: xr.Dataset, model: Description, attrs: dict[str, Any]
         )
 
 
-def _checked_increments(increments: ArrayLike, steps: int, noises: int, grid: Grid) -> Floats:
+def _usual_interval(span: float, dt: float, frame_bytes: int) -> float:
+    """Return 1, or what keeps the frames in _USUAL_BYTES, as a whole number of steps."""
+    least = max(span * frame_bytes / max(_USUAL_BYTES - frame_bytes, 1), 1)
+    decade = 10 ** math.floor(math.log10(least))
+    interval = next(decade * first for first in (1, 2, 5, 10) if decade * first >= least)
+    return tidy(math.ceil(interval / dt - 1e-9) * dt)
+
+
+def _checked_increments(increments: ArrayLike, steps: int, noises: int, grid: Domain) -> Floats:
     """Return the increments over (noise, step, point)."""
     array = checks.finite_array("increments", increments)
     if array.shape != (shape := (steps, *[noises] * (noises > 1), *grid.shape)):
@@ -63,14 +74,15 @@ def simulate(
     t_end: float,
     *,
     t_start: float = 0.0,
-    save_every: float | None = 1.0,
-    grid: Grid | None = None,
+    save_every: float | Literal["auto"] | None = "auto",
+    grid: Domain | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
     rng: Rng = None,
     increments: ArrayLike | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool | None = False,
+    workers: int = 1,
 ) -> xr.Dataset:
     """Integrate the model from `start` at `t_start` to `t_end`, by the scheme of `Scheme`.
 
@@ -78,17 +90,18 @@ def simulate(
     ----------
     model : Klausmeier or Model
     start : xarray.Dataset
-        The fields over an evenly spaced x, which sets the grid. `make_state` makes
+        The fields over an evenly spaced x, or y and x, which sets the grid. `make_state` makes
         one from arrays.
     t_end : float
         A multiple of dt after `t_start`.
     t_start : float
         To continue a run, give the time of its last frame. The rainfall then goes
         on, and the noise is fresh even with the same seed.
-    save_every : float or None
+    save_every : float, "auto" or None
         The time between frames, a multiple of dt. The start and `t_end` are
-        always saved. The trajectory does not depend on it.
-    grid : Grid, optional
+        always saved. The trajectory does not depend on it. "auto" is 1 on a line.
+        On a plane it is the least of 1, 2, 5, 10, ... that keeps the frames in 256 MiB.
+    grid : Grid or Plane, optional
         `resample` the start to this grid, which must have its L.
     scheme : Scheme
     rng : None, int, SeedSequence or Generator
@@ -102,11 +115,13 @@ def simulate(
         Replace whatever else `out` holds.
     progress : bool or None
         Show a progress bar; None shows one in a terminal or a notebook.
+    workers : int
+        Threads for a plane of 128 points or more along y. They do not change a bit.
 
     Returns
     -------
     xarray.Dataset
-        The fields over (t, x), and over t any parameter that changes in time.
+        The fields over (t, x) or (t, y, x), and over t any parameter that changes in time.
 
     Raises
     ------
@@ -124,6 +139,11 @@ def simulate(
     grid, state = grid_of("start", start), start_values(model, start)
     t_start = tidy(checks.finite("t_start", t_start))
     check_scheme(model, grid, scheme, model.is_vegetated(state))
+    workers = checks.whole("workers", workers)
+    if isinstance(save_every, str):
+        checks.one_of("save_every", save_every, ["auto"])
+        span = checks.finite("t_end", t_end) - t_start
+        save_every = _usual_interval(span, scheme.dt, state.nbytes * (state.ndim > 2))
     frames = frame_steps(t_end, save_every, scheme.dt, t_start)
     t_end = checks.finite("t_end", t_end)
     count = len(frames) + 1
@@ -162,7 +182,7 @@ def simulate(
 
     def begin(seed: int) -> Integrator:
         source = leg_stream(seed, t_start) if supplied is None else supplied
-        integrator = Integrator(model, grid, scheme, source, t_start=t_start)
+        integrator = Integrator(model, grid, scheme, source, t_start=t_start, workers=workers)
         integrator.load(state)
         return integrator
 
@@ -174,10 +194,10 @@ def simulate(
         else:
             integrator = begin(int(attrs["seed"]))
             integrator.poll = lambda: bar.reach(integrator.step)
-            states = np.empty((count, *state.shape))
+            states = np.empty((len(state), count, *grid.shape)).swapaxes(0, 1)
             for index in range(count):
                 integrator.advance_to(min(index * frames.step, frames.stop))
-                integrator.state(states[index])
+                states[index] = integrator.state(state)
             run = with_fields(model, run, states)
             run.attrs["flags"] = int(integrator.doubts)
     warn_of(run.attrs["flags"], "the run", scheme.dt, model.biomass)

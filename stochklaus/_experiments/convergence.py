@@ -14,7 +14,7 @@ import xarray as xr
 from stochklaus._classifiers.classify import biomass_of
 from stochklaus._dynamics.simulate import simulate
 from stochklaus._files.settings import seed_in_use
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, with_points
 from stochklaus._model.maps import Map
 from stochklaus._model.records import describe, labelled
 from stochklaus._model.scheme import DEFAULT_SCHEME
@@ -121,10 +121,11 @@ def _settings(arguments: dict[str, Any], seed: int) -> list[dict[str, Any]]:
         for name, value in model.parameters.items()
         if isinstance(value, Map)
     }
+    finer = with_points(grid, tuple(2 * n for n in grid.shape))
     settings: list[dict[str, Any]] = [
         {"rng": seed},
         {"rng": seed + 1, "scheme": replace(scheme, dt=scheme.dt / 2)},
-        {"rng": seed + 2, "grid": Grid(2 * grid.n, grid.L), "model": model.replace(**maps)},
+        {"rng": seed + 2, "grid": finer, "model": model.replace(**maps)},
     ]
     if (out := arguments.get("out")) is not None:
         for setting, name in zip(settings[1:], ("half-step", "fine-grid"), strict=True):

@@ -13,7 +13,7 @@ from stochklaus._experiments.histograms import Binning, statistics, warn_of_over
 from stochklaus._experiments.starts import PERTURBATION, Launch, Start, grid_of, start_name
 from stochklaus._experiments.sweeps import Sweep, identity_of, model_at, run_experiment, sweep_axes
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain
 from stochklaus._model.records import describe
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._runner.ensemble import Job
@@ -55,7 +55,7 @@ def wave_number_density(
     k_max: int | None = None,
     perturbation: float = PERTURBATION,
     sweep: Sweep = None,
-    grid: Grid | None = None,
+    grid: Domain | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
@@ -80,7 +80,7 @@ def wave_number_density(
         `Klausmeier`, and three times the Turing wave number for a `Model`.
     perturbation : float
         As in `uniform_state`.
-    grid : Grid, optional
+    grid : Grid or Plane, optional
         The default is that of a state, or else ``Grid()``. A state is resampled to it.
     sweep, scheme
         As in `exit_times`.

@@ -16,6 +16,7 @@ from stochklaus._classifiers.pulses import Counter, counter_for, smoothing_weigh
 from stochklaus._dynamics.frames import step_times
 from stochklaus._dynamics.integrator import Integrator
 from stochklaus._experiments.censored import censored_mean
+from stochklaus._experiments.plane_exits import PlaneTrial, split_lattices
 from stochklaus._experiments.sweeps import (
     Sweep,
     finished,
@@ -27,13 +28,14 @@ from stochklaus._experiments.sweeps import (
 )
 from stochklaus._kernel import core
 from stochklaus._model.description import Description
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, Grid, Plane, line_of
 from stochklaus._model.records import describe
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._patterns.periodic import (
     pattern_exists,
     pattern_fields,
     pattern_grid,
+    pattern_on,
     warn_if_unresolved,
 )
 from stochklaus._patterns.spectrum import stable_wave_numbers
@@ -119,22 +121,19 @@ class ExitRule:
         """The rule, as a result records it."""
         return {"check_every": self.check_every, "hold": self.hold} | self.counter.attrs
 
+    @property
+    def steps(self) -> tuple[int, int]:
+        """The steps between checks, and the checks in the hold."""
+        every, held = (round(time / self.scheme.dt) for time in (self.check_every, self.hold))
+        return every, held // every
+
     def watch(self, cell: dict[str, Any]) -> Watch:
         """Set the rule up for one cell."""
         own, grid = model_at(self.model, cell), self.grid
         state, _ = pattern_fields(own, cell["k"], grid, self.scheme)
         weights = smoothing_weights(self.counter.width, grid.n, grid.L)
-        every, held = (round(time / self.scheme.dt) for time in (self.check_every, self.hold))
         return Watch(
-            own,
-            grid,
-            self.scheme,
-            cell["k"],
-            state,
-            weights,
-            self.counter.prominence,
-            every,
-            held // every,
+            own, grid, self.scheme, cell["k"], state, weights, self.counter.prominence, *self.steps
         )
 
     def warn_if_miscounted(self, shape: Shape, asked: Array | None, exact: bool = True) -> None:
@@ -251,7 +250,7 @@ def exit_times(
     prominence: float | None = None,
     margin: int = 2,
     sweep: Sweep = None,
-    grid: Grid = DEFAULT_GRID,
+    grid: Domain = DEFAULT_GRID,
     scheme: Scheme = DEFAULT_SCHEME,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
@@ -261,13 +260,17 @@ def exit_times(
     `check_every` time units. The exit is the first check at which the count is
     not k, and stays other than k at every check in the next `hold` time units.
 
+    On a plane the counts are those of patches and gaps: the connected parts in which
+    the biomass, smoothed over `width`, is above and below the middle of the start's.
+
     Parameters
     ----------
     model : Klausmeier or Model
         Needs constant parameters, and no t or x.
     k : int, array_like or "balloon"
         "balloon" takes the `stable_wave_numbers` of each cell, and the patterns
-        that exist within `margin` of them.
+        that exist within `margin` of them. On a plane these are stripes, and a
+        tuple (kx, ky), or a list of them with one ky, is a lattice of spots.
     runs : int
         Runs for each cell.
     t_max : float
@@ -281,7 +284,7 @@ def exit_times(
         See `k`.
     sweep : dict, optional
         Values for any parameters of the model, or xi. Each becomes a dimension.
-    grid : Grid
+    grid : Grid or Plane
     scheme : Scheme
 
     Returns
@@ -292,7 +295,8 @@ def exit_times(
         the paper's ``capped_mean`` of those times, and ``mean_exit_time``, the
         total time over the number of ``exits``, with its 95% interval ``ci_low``
         to ``ci_high``. Where no run exits, ``lower_bound`` is true, ``ci_low``
-        is a 95% lower bound, and the mean and ``ci_high`` are infinite.
+        is a 95% lower bound, and the mean and ``ci_high`` are infinite. On a plane,
+        ``change`` is in the number of patches, and there is a ``gap_change`` too.
 
     Raises
     ------
@@ -302,22 +306,37 @@ def exit_times(
     """
     axes = sweep_axes(model, sweep, grid, scheme)
     runs = checks.whole("runs", runs)
+    line, fields, settings = line_of(grid), _FIELDS, {}
+    if isinstance(grid, Plane):
+        if prominence is not None:
+            raise ValueError("prominence applies only on a line: a plane's patches are counted")
+        k, settings["ky"] = split_lattices(k)
+        fields = _FIELDS | {"gap_change": Field("<i2")}
     rule = ExitRule.of(
-        model, grid, scheme, counter_for(model, width, prominence), check_every, hold
+        model, line, scheme, counter_for(model, width, prominence), check_every, hold
     )
     t_max = checks.positive("t_max", t_max)
     last = checks.steps_in("t_max", t_max, scheme.dt)
     if t_max < check_every:
         raise ValueError(f"t_max must be at least check_every={check_every:g}, got {t_max:g}")
     Shape(axes, runs, _FIELDS, {}).check_size()  # before any time goes into the balloon
-    axes["k"], asked = wave_number_axis(model, k, margin, axes, pattern_grid(grid, scheme))
-    shape = Shape(axes, runs, _FIELDS, {})
-    rule.warn_if_miscounted(shape, asked)
+    axes["k"], asked = wave_number_axis(model, k, margin, axes, pattern_grid(line, scheme))
+    shape = Shape(axes, runs, fields, {})
+    if not settings.get("ky"):
+        rule.warn_if_miscounted(shape, asked)
+
+    def prepare(cell: dict[str, Any]) -> _ExitTrial | PlaneTrial:
+        if not isinstance(grid, Plane):
+            return _ExitTrial(rule.watch(cell), last)
+        own, ky = model_at(model, cell), settings["ky"]
+        state, _ = pattern_on(own, (cell["k"], ky) if ky else cell["k"], grid, scheme)
+        return PlaneTrial(own, grid, scheme, state, rule.counter.width, *rule.steps, last)
+
     job = Job(
         shape,
-        describe(model, grid, scheme, kind="exit_times", t_max=t_max, **rule.attrs),
+        describe(model, grid, scheme, kind="exit_times", t_max=t_max, **rule.attrs, **settings),
         identity_of(model),
-        lambda cell: _ExitTrial(rule.watch(cell), last),
+        prepare,
         summarize_exit_times,
         asked,
     )

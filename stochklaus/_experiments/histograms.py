@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from stochklaus._classifiers.local_maps import local_maps
+from stochklaus._classifiers.planes import wavelength_of
 from stochklaus._classifiers.wave_numbers import check_window, local
 from stochklaus._dynamics.integrator import Integrator
 from stochklaus._experiments.sweeps import finished
 from stochklaus._model.description import Description, Floors, Scales
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, Plane, line_of
 from stochklaus._patterns.scales import required_scales, scales_of
 from stochklaus._tools import checks
 from stochklaus._tools.problems import warn
@@ -32,15 +34,16 @@ def default_k_max(L: float, scales: Scales) -> int:
 class Binning:
     """Counts the points with each local wave number; the last bin takes all larger ones too."""
 
-    L: float
+    grid: Domain
     window: float
     k_max: int
 
     @classmethod
     def of(
-        cls, model: Description, grid: Grid, window: float | None, k_max: int | None
+        cls, model: Description, domain: Domain, window: float | None, k_max: int | None
     ) -> "Binning":
         """Check the arguments."""
+        grid = line_of(domain)
         window = required_scales(model, "window").window if window is None else window
         if k_max is None:
             scales = scales_of(model)
@@ -51,11 +54,17 @@ class Binning:
                 f"k_max={last:,} is far beyond n / 2 = {grid.n // 2}, the largest wave number "
                 "that the grid holds: lower k_max"
             )
-        return cls(grid.L, check_window(window, grid.n, grid.L), last)
+        return cls(domain, check_window(window, grid.n, grid.L), last)
 
     def __call__(self, integrator: Integrator, floors: Floors) -> Counts:
         """Return the counts of the present state."""
-        found = local(integrator.biomass(), self.L, self.window, True, floors)
+        v, grid = integrator.biomass(), self.grid
+        if isinstance(grid, Plane):
+            spacing = grid.y.h, grid.x.h
+            maps = local_maps(v, spacing, True, wavelength_of(v, spacing, floors), self.window)
+            found = np.nan_to_num(np.rint(2 * grid.x.L / maps[0])).astype(np.int64).ravel()
+        else:
+            found = local(v, grid.L, self.window, True, floors)
         return np.bincount(np.minimum(found, self.k_max), minlength=self.k_max + 1)
 
 
@@ -72,10 +81,11 @@ def moments(density: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
 def statistics(result: xr.Dataset, counts: str, prefix: str = "") -> dict[str, xr.DataArray]:
     """Return the density over k, its `moments`, and the mean's error across runs."""
     runs = result["finished_runs"].where(result["finished_runs"] > 0)
-    n, k = result.attrs["n"], result["k"]
+    n, k = result.attrs["n"] * result.attrs.get("ny", 1), result["k"]
     density = result[counts].sum("run") / (n * runs)  # unfinished runs have no counts
     mean, spread = moments(density)
-    run_means = xr.dot(result[counts], k.astype(np.int64), dim="k") / n
+    points = n - result[counts].isel(k=0, drop=True)  # on a plane, a part may have no pattern
+    run_means = xr.dot(result[counts], k.astype(np.int64), dim="k") / points.clip(1)
     used = finished(result) & ((run_means > 0) | (mean == 0))
     runs = used.sum("run")
     scatter = ((run_means - mean).where(used) ** 2).sum("run")

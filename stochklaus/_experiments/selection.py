@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from stochklaus._classifiers.planes import wavelength_of
 from stochklaus._classifiers.wave_numbers import predominant
 from stochklaus._experiments.histograms import default_k_max, moments
 from stochklaus._experiments.starts import PERTURBATION, Launch, start_name
@@ -20,7 +21,7 @@ from stochklaus._experiments.sweeps import (
     sweep_axes,
 )
 from stochklaus._model.description import Description
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, Plane
 from stochklaus._model.klausmeier import PAPER_SCALES
 from stochklaus._model.records import describe
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
@@ -38,7 +39,11 @@ class _SelectionTrial:
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> tuple[Any, ...]:
         integrator = self.launch(stream, poll)
         integrator.advance_to(self.steps)
-        return integrator.doubts, predominant(integrator.biomass(), floors=self.launch.floors)
+        v, grid, floors = integrator.biomass(), self.launch.grid, self.launch.floors
+        if isinstance(grid, Plane):
+            k = 2 * grid.x.L / wavelength_of(v, (grid.y.h, grid.x.h), floors)
+            return integrator.doubts, 0 if np.isnan(k) else max(round(k), 1)
+        return integrator.doubts, predominant(v, floors=floors)
 
 
 def summarize_selection(result: xr.Dataset) -> xr.Dataset:
@@ -61,7 +66,7 @@ def selected_wave_numbers(
     t_end: float = 5000.0,
     perturbation: float = PERTURBATION,
     sweep: Sweep = None,
-    grid: Grid = DEFAULT_GRID,
+    grid: Domain = DEFAULT_GRID,
     scheme: Scheme = DEFAULT_SCHEME,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:
@@ -84,7 +89,8 @@ def selected_wave_numbers(
     xarray.Dataset
         ``wave_number`` over (..., run); ``density``, the share of runs, over
         (..., k); and its ``mean_wave_number`` and ``std_wave_number``. k=0 stands
-        for no pattern, and is left out of those two unless no run has one.
+        for no pattern, and is left out of those two unless no run has one. On a
+        plane, k is the length along x over the wavelength of `classify`, rounded.
     """
     axes = sweep_axes(model, sweep, grid, scheme)
     require_constant(model, axes, "selected_wave_numbers")

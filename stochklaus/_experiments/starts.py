@@ -9,19 +9,19 @@ import xarray as xr
 from stochklaus._dynamics.integrator import Integrator
 from stochklaus._model import states
 from stochklaus._model.description import Description, Floors
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, line_of
 from stochklaus._model.scheme import Scheme
-from stochklaus._patterns.periodic import pattern_fields, warn_if_unresolved
+from stochklaus._patterns.periodic import checked_wave_number, pattern_on, warn_if_unresolved
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
 from stochklaus._tools.seeds import fingerprint, substream
 
-Start = xr.Dataset | int | str
+Start = xr.Dataset | int | tuple[int, int] | str
 PERTURBATION = 0.01
 _LARGEST_PERTURBATION = 0.1
 
 
-def grid_of(start: Start, grid: Grid | None) -> Grid:
+def grid_of(start: Start, grid: Domain | None) -> Domain:
     """Return `grid`, or else that of a state, or else the default."""
     if isinstance(start, xr.Dataset):
         return states.grid_of("start", states.on_grid("start", start, grid))
@@ -38,6 +38,8 @@ def start_name(model: Description, start: Start, perturbation: float) -> str:
         return fingerprint(dict(zip(model.fields, states.start_values(model, start), strict=True)))
     if isinstance(start, str):
         return f"{checks.one_of('start', start, ['uniform'])}, perturbed by {float(perturbation)}"
+    if isinstance(start, tuple) and [np.ndim(one) for one in start] == [0, 0]:
+        return f"pattern k={checked_wave_number('start', start)}"
     if isinstance(start, tuple | list | dict) or np.ndim(start):
         raise TypeError(
             f"start must be a state, a wave number or 'uniform', got {type(start).__name__}; "
@@ -61,7 +63,7 @@ class Launch:
     """Starts the runs of one cell: on `state`, or if it is one point, each on it perturbed anew."""
 
     model: Description
-    grid: Grid
+    grid: Domain
     scheme: Scheme
     state: Floats
     perturbation: float
@@ -72,7 +74,7 @@ class Launch:
     def of(
         cls,
         model: Description,
-        grid: Grid,
+        grid: Domain,
         scheme: Scheme,
         start: Start,
         perturbation: float,
@@ -84,8 +86,10 @@ class Launch:
         elif isinstance(start, str):
             state = vegetated_uniform(model, t_start)
         else:
-            state, wave = pattern_fields(model.at_start(t_start), int(start), grid, scheme)
-            warn_if_unresolved(wave, grid)
+            k = checked_wave_number("start", start)
+            state, wave = pattern_on(model.at_start(t_start), k, grid, scheme)
+            if wave is not None:
+                warn_if_unresolved(wave, line_of(grid))
         return cls(model, grid, scheme, state, perturbation, model.floors(), t_start)
 
     def __call__(self, stream: np.random.SeedSequence, poll: Callable[[], None]) -> Integrator:

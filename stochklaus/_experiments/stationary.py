@@ -24,7 +24,7 @@ from stochklaus._experiments.sweeps import (
     sweep_axes,
 )
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, line_of
 from stochklaus._model.records import describe
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._patterns.spectrum import stable_wave_numbers
@@ -69,8 +69,8 @@ def summarize_stationary(result: xr.Dataset) -> xr.Dataset:
     return result.assign(statistics(result, "check_counts", "check_") | verdict)
 
 
-def _longest_stable(model: Description, grid: Grid) -> int:
-    stable = stable_wave_numbers(model, grid=grid)
+def _longest_stable(model: Description, grid: Domain) -> int:
+    stable = stable_wave_numbers(model, grid=line_of(grid))
     if stable.size == 0:
         raise ValueError("check=True needs a stable pattern, and there is none at these parameters")
     return int(stable[0])
@@ -87,7 +87,7 @@ def stationary_distribution(
     k_max: int | None = None,
     perturbation: float = PERTURBATION,
     sweep: Sweep = None,
-    grid: Grid | None = None,
+    grid: Domain | None = None,
     scheme: Scheme = DEFAULT_SCHEME,
     **options: Unpack[RunOptions],
 ) -> xr.Dataset:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from stochklaus._dynamics.integrator import check_scheme
 from stochklaus._model.description import Description, checked_model, label_of
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain
 from stochklaus._model.scheme import Scheme
 from stochklaus._runner.ensemble import Job, run_ensemble
 from stochklaus._runner.options import Options
@@ -27,7 +27,7 @@ def identity_of(model: Description) -> tuple[str, ...]:
     return tuple(model.identity())
 
 
-def sweep_axes(model: Description, sweep: Sweep, grid: Grid, scheme: Scheme) -> dict[str, Array]:
+def sweep_axes(model: Description, sweep: Sweep, grid: Domain, scheme: Scheme) -> dict[str, Array]:
     """Check the setting and the extreme values of the sweep, and return its axes by label."""
     system = checked_model(model).system
     if not isinstance(sweep, Mapping | None):

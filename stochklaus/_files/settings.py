@@ -49,7 +49,8 @@ def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any], free: Coll
         asked.get("equations")
     ):
         return "it has other equations"
-    names -= {"equations", "parameters"}
+    # A Turing point is a result, whose last digits may change between releases.
+    names = {name for name in names - {"equations", "parameters"} if not name.startswith("turing_")}
     stored, asked = _IMPLIED | dict(stored), _IMPLIED | dict(asked)
     return "; ".join(
         f"{name} is {_shown(stored.get(name))} there and {_shown(asked.get(name))} here"

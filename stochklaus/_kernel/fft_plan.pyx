@@ -10,7 +10,7 @@ import pyfftw
 
 
 cdef class Plan:
-    """A single-precision complex transform of length n, between aligned arrays.
+    """A single-precision complex transform of n points in any shape, between aligned arrays.
 
     The core runs it on arrays of its own, so any number of threads can share it.
     """
@@ -20,15 +20,16 @@ cdef class Plan:
     cdef readonly size_t execute_address
     cdef readonly size_t plan_address
 
-    def __init__(self, Py_ssize_t n):
-        source = pyfftw.empty_aligned(n, dtype="complex64", n=64)
-        target = pyfftw.empty_aligned(n, dtype="complex64", n=64)
+    def __init__(self, *shape):
+        source = pyfftw.empty_aligned(shape, dtype="complex64", n=64)
+        target = pyfftw.empty_aligned(shape, dtype="complex64", n=64)
         # A measured plan rounds differently from run to run. FFTW's wisdom is left
         # alone, since pyFFTW does not lock it against a thread that is planning.
         self.transform = pyfftw.FFTW(
-            source, target, flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"), threads=1
+            source, target, axes=tuple(range(len(shape))),
+            flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"), threads=1,
         )
         cdef fftw_exe call = self.transform.get_fftw_exe()
-        self.n = n
+        self.n = source.size
         self.execute_address = <size_t><void*>call._fftw_execute
         self.plan_address = <size_t>call._plan

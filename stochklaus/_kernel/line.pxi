@@ -70,6 +70,16 @@ cdef inline void begin_rows(
     store_row(solver.carries.weighted + run.stretch, weighted)
 
 
+cdef void begin_sweep(
+    Solver* solver, int direction, Run run, const RightSide* given, bint three, double* out,
+) noexcept nogil:
+    cdef RightSide side = given[0]  # a copy, which no store can alter, stays in registers
+    if three:
+        begin_rows(solver, direction, run, &side, True, out)
+    else:
+        begin_rows(solver, direction, run, &side, False, out)
+
+
 cdef void finish_rows(
     Solver* solver, int direction, Run run, Field* field, const double* source, double* out,
 ) noexcept nogil:
@@ -125,10 +135,7 @@ cdef class LineStepper(ProgramStepper):
             (<Noise>self.noises[index]).draw(self.step)
         self.program.force(self.forcing_now())
         for index in range(self.program.means):
-            self.program.fill(
-                self.program.first_mean + index,
-                self.sum_over(self.program, index, 0) / self.layout.n,
-            )
+            self.program.set_mean(index, self.sum_over(self.program, index, 0) / self.layout.n)
         self.step += 1
 
     cdef inline void fill_noises(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
@@ -198,10 +205,7 @@ cdef class ExplicitLineStepper(LineStepper):
             last = self.program.run(self.program.means + index, rows)
             side = right_side(self.program, last, self.damped[index], self.solvers[index].gain)
             values = self.fields[index].values + first * LANES
-            if last.operation == SUM3:
-                begin_rows(self.solvers + index, direction, run, &side, True, values)
-            else:
-                begin_rows(self.solvers + index, direction, run, &side, False, values)
+            begin_sweep(self.solvers + index, direction, run, &side, last.operation == SUM3, values)
 
     cdef void sweep(self, int stages, int direction) noexcept nogil:
         cdef Py_ssize_t index, first, count, chunks, chunk, offset, rows

@@ -198,12 +198,18 @@ cdef class Program(Workspace):
         for index in range(self.first_forcing, self.first_mean):
             self.fill(index, forcing[index - self.first_forcing])
 
+    cdef inline void set_mean(self, Py_ssize_t mean, double value) noexcept nogil:
+        self.fill(self.first_mean + mean, value)
+
+    cdef inline const Instruction* last(self, Py_ssize_t segment) noexcept nogil:
+        return self.code + self.ends[segment + 1] - 1
+
     cdef inline const Instruction* run(self, Py_ssize_t segment, Py_ssize_t rows) noexcept nogil:
         """Run a segment on the first `rows` rows of the registers; return its last instruction."""
         cdef Py_ssize_t index
         for index in range(self.ends[segment], self.ends[segment + 1] - 1):
             execute(self.code + index, self.registers, rows)
-        return self.code + self.ends[segment + 1] - 1
+        return self.last(segment)
 
 
 cdef inline void widen(Tile tile, Py_ssize_t first, Py_ssize_t rows, double* out) noexcept nogil:

@@ -62,22 +62,31 @@ cdef void tabulate_reach(Solver* solver, Layout layout, int direction) noexcept 
             left *= across_main if stretch < LANES else across_tail
 
 
+cdef double find_ratios(
+    double lower, double excess, double upper, double* ratios, double** powers, Py_ssize_t length,
+) noexcept nogil:
+    """Factor the matrix whose diagonal is lower + excess + upper, and return its gain."""
+    cdef double diagonal = lower + excess + upper
+    cdef double discriminant = excess * (diagonal + lower + upper) + (upper - lower) ** 2
+    cdef double gain = 2.0 / (diagonal + sqrt(discriminant))
+    cdef double power
+    cdef Py_ssize_t direction, row
+    ratios[<int>FORWARD] = lower * gain
+    ratios[<int>BACKWARD] = upper * gain
+    for direction in range(2):
+        power = 1.0
+        for row in range(length + 1):
+            powers[direction][row] = power
+            power = power * ratios[direction] if fabs(power) > NEGLIGIBLE else 0.0
+    return gain
+
+
 cdef void factor(
     Solver* solver, double lower, double excess, double upper, Layout layout,
 ) noexcept nogil:
-    """Factor the matrix whose diagonal is lower + excess + upper."""
-    cdef double diagonal = lower + excess + upper
-    cdef double discriminant = excess * (diagonal + lower + upper) + (upper - lower) ** 2
-    cdef double power
+    """Set a solver up for that matrix."""
     cdef Py_ssize_t direction, row, rows = layout.rows
-    solver.gain = 2.0 / (diagonal + sqrt(discriminant))
-    solver.ratio[<int>FORWARD] = lower * solver.gain
-    solver.ratio[<int>BACKWARD] = upper * solver.gain
-    for direction in range(2):
-        power = 1.0
-        for row in range(rows + 1):
-            solver.powers[direction][row] = power
-            power = power * solver.ratio[direction] if fabs(power) > NEGLIGIBLE else 0.0
+    solver.gain = find_ratios(lower, excess, upper, solver.ratio, solver.powers, rows)
     for direction in range(2):
         tabulate_reach(solver, layout, direction)
         solver.echo[direction] = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stochklaus._model.description import Description, label_of
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Grid, Plane
 from stochklaus._model.klausmeier import FIELDS, PARAMETERS, Klausmeier
 from stochklaus._model.model import Model
 from stochklaus._model.rainfall import Rainfall, Series
@@ -20,12 +20,14 @@ from stochklaus._version import FORMAT_VERSION, __version__
 Attrs = Mapping[Any, Any]
 
 
-def describe(*parts: Description | Grid | Scheme, **more: Any) -> dict[str, Any]:
+def describe(*parts: Description | Grid | Plane | Scheme, **more: Any) -> dict[str, Any]:
     """Return settings as attributes that NetCDF can hold, with the package version."""
     values: dict[str, Any] = {}
     for part in parts:
         if isinstance(part, Description):
             values |= part.structure() | part.identity()
+        elif isinstance(part, Plane):
+            values |= {"n": part.x.n, "L": part.x.L, "ny": part.y.n, "Ly": part.y.L}
         else:
             values |= {field.name: getattr(part, field.name) for field in fields(part)}
     attrs = {name: int(v) if isinstance(v, bool) else v for name, v in (values | more).items()}

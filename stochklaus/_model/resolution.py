@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stochklaus._model.description import Description
-from stochklaus._model.grid import Grid
+from stochklaus._model.grid import Domain, Grid
 from stochklaus._tools.checks import Floats
 from stochklaus._tools.problems import warn
 
@@ -30,7 +30,7 @@ def warn_of_spacing(grid: Grid, good: float) -> None:
     )
 
 
-def warn_if_too_coarse(model: Description, grid: Grid, *, vegetated: bool = True) -> None:
+def warn_if_too_coarse(model: Description, grid: Domain, *, vegetated: bool = True) -> None:
     """Warn if the grid is too coarse for the advection or, where there are plants, for a pulse."""
     flank = model.flank() or math.inf
     diffusion = model.transport("laplace")
@@ -51,7 +51,7 @@ def warn_if_too_coarse(model: Description, grid: Grid, *, vegetated: bool = True
     return None
 
 
-def warn_if_rough(model: Description, grid: Grid, biomass: Floats, time: float) -> None:
+def warn_if_rough(model: Description, grid: Domain, biomass: Floats, time: float) -> None:
     """Warn if a field that has diffused for `time`, without noise, varies from point to point."""
     diffusion = model.transport("laplace")[model.biomass_index]
     for place, axis in enumerate(grid.axes.values()):

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stochklaus._model.description import Description, checked_model
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, Grid, Plane, checked_domain, with_points
 from stochklaus._model.records import describe, field_attrs, labelled
 from stochklaus._model.syntax import NAME, is_reserved
 from stochklaus._tools import checks
@@ -17,26 +17,26 @@ from stochklaus._tools.checks import Floats
 from stochklaus._tools.seeds import Rng, resolve_seed, seed_attribute
 
 
-def make_state(grid: Grid, /, **fields: ArrayLike) -> xr.Dataset:
+def make_state(grid: Domain, /, **fields: ArrayLike) -> xr.Dataset:
     """Return a state from your own arrays, as in ``make_state(grid, u=0.2, v=profile)``.
 
     Parameters
     ----------
-    grid : Grid
+    grid : Grid or Plane
     **fields : array_like or float
-        For each field, its values at the points ``grid.x``, or one number for all.
+        For each field, its values over x or (y, x), or one number for all.
 
     Returns
     -------
     xarray.Dataset
         The fields over x.
     """
-    checks.instance("grid", grid, Grid)
+    checked_domain(grid)
     if not fields or any(is_reserved(name) or not re.fullmatch(NAME, name) for name in fields):
         raise TypeError(f"make_state needs the model's fields, got {', '.join(fields) or 'none'}")
     arrays = {name: checks.finite_array(name, values) for name, values in fields.items()}
     for name, array in arrays.items():
-        if array.shape not in ((), grid.shape):
+        if array.shape not in ((), grid.shape, grid.shape[-1:]):
             raise ValueError(
                 f"{name} must be one number or have the grid's shape {grid.shape}, got "
                 f"{array.shape}"
@@ -51,7 +51,7 @@ def is_frame(state: xr.Dataset) -> bool:
 
 
 def wrap_state(
-    names: Sequence[str], values: Floats, grid: Grid, attrs: dict[str, Any]
+    names: Sequence[str], values: Floats, grid: Domain, attrs: dict[str, Any]
 ) -> xr.Dataset:
     """Wrap an array over (field, ...) as a state."""
     fields = {name: (tuple(grid.axes), one) for name, one in zip(names, values, strict=True)}
@@ -59,22 +59,22 @@ def wrap_state(
     return labelled(xr.Dataset(fields, coords=coords, attrs=attrs))
 
 
-def state_of(model: Description, values: Floats, grid: Grid, **more: Any) -> xr.Dataset:
+def state_of(model: Description, values: Floats, grid: Domain, **more: Any) -> xr.Dataset:
     """Wrap a model's fields as a state that records it."""
     state = wrap_state(model.fields, values, grid, describe(model, grid, kind="state", **more))
     state[model.biomass].attrs |= field_attrs(model, model.biomass, with_floors=False)
     return state
 
 
-def half_length(name: str, data: xr.Dataset | xr.DataArray) -> float:
-    """Return L = n h / 2 from the evenly spaced coordinate x of `data`."""
-    if "x" not in data.coords or data["x"].ndim != 1 or data["x"].size < 2:
-        raise ValueError(f"{name} must have a coordinate x with two points or more")
-    x = checks.finite_array(f"x of {name}", data["x"].values)
+def half_length(name: str, data: xr.Dataset | xr.DataArray, dim: str = "x") -> float:
+    """Return L = n h / 2 from an evenly spaced coordinate of `data`."""
+    if dim not in data.coords or data[dim].ndim != 1 or data[dim].size < 2:
+        raise ValueError(f"{name} must have a coordinate {dim} with two points or more")
+    x = checks.finite_array(f"{dim} of {name}", data[dim].values)
     h = (x[-1] - x[0]) / (x.size - 1)
     if h <= 0 or np.abs(np.diff(x) - h).max() > 1e-3 * h:
         raise ValueError(
-            f"x of {name} must increase evenly, got steps from {np.diff(x).min():g} "
+            f"{dim} of {name} must increase evenly, got steps from {np.diff(x).min():g} "
             f"to {np.diff(x).max():g}"
         )
     L = x.size * h / 2
@@ -92,10 +92,13 @@ def fields_in(name: str, state: xr.Dataset) -> list[str]:
     return [str(key) for key, array in state.data_vars.items() if "x" in array.dims]
 
 
-def grid_of(name: str, state: xr.Dataset) -> Grid:
+def grid_of(name: str, state: xr.Dataset) -> Domain:
     """Return the grid of a state."""
     fields_in(name, state)
-    return Grid(state.sizes.get("x", 16), half_length(name, state))
+    line = Grid(state.sizes.get("x", 16), half_length(name, state))
+    if "y" not in state.dims:
+        return line
+    return Plane(line, Grid(state.sizes["y"], half_length(name, state, "y")))
 
 
 def unpack_state(name: str, state: xr.Dataset, fields: Sequence[str]) -> Floats:
@@ -110,7 +113,7 @@ def unpack_state(name: str, state: xr.Dataset, fields: Sequence[str]) -> Floats:
     for index, field in enumerate(fields):
         if set(state[field].dims) != set(grid.axes):
             raise ValueError(
-                f"{field} of {name} must have the one dimension x, got shape "
+                f"{field} of {name} must have the one dimension x, or y and x, got shape "
                 f"{dict(state[field].sizes)}; take a frame of a run with run.isel(t=-1)"
             )
         values[index] = checks.finite_array(
@@ -128,7 +131,7 @@ def start_values(model: Description, start: xr.Dataset) -> Floats:
 
 
 def perturbed(
-    model: Description, uniform: Floats, grid: Grid, size: float, stream: np.random.SeedSequence
+    model: Description, uniform: Floats, grid: Domain, size: float, stream: np.random.SeedSequence
 ) -> Floats:
     """Return the fields of `uniform_state`."""
     values = np.random.default_rng(stream).standard_normal((uniform.size, *grid.shape))
@@ -146,7 +149,7 @@ def perturbed(
 def uniform_state(
     model: Description,
     *,
-    grid: Grid = DEFAULT_GRID,
+    grid: Domain = DEFAULT_GRID,
     perturbation: float = 0.0,
     rng: Rng = None,
     guess: Mapping[str, float] | None = None,
@@ -159,7 +162,7 @@ def uniform_state(
     ----------
     model : Klausmeier or Model
         A series is taken at t=0, and a held one or a map at its mean.
-    grid : Grid
+    grid : Grid or Plane
     perturbation : float
         Each value is multiplied by 1 + perturbation z, with independent standard
         normal z. A field that is zero, and may be negative, gains perturbation z.
@@ -173,7 +176,7 @@ def uniform_state(
         The fields over x.
     """
     checked_model(model)
-    checks.instance("grid", grid, Grid)
+    checked_domain(grid)
     perturbation = checks.not_negative("perturbation", perturbation)
     seed = resolve_seed(rng if perturbation or rng is not None else 0)
     near = None
@@ -202,13 +205,22 @@ def resampled(values: Floats, shape: tuple[int, ...]) -> Floats:
     return values
 
 
-def on_grid(name: str, state: xr.Dataset, grid: Grid | None) -> xr.Dataset:
+def on_grid(name: str, state: xr.Dataset, grid: Domain | None) -> xr.Dataset:
     """Return `state` resampled to `grid`, which must have its length."""
     own = grid_of(name, state)
     if grid is None:
         return state
-    if abs(checks.instance("grid", grid, Grid).L - own.L) > 1e-9 * own.L:
-        raise ValueError(f"grid must have the L of {name}, {own.L:g}, got L={grid.L:g}")
+    if isinstance(own, Grid) and isinstance(checked_domain(grid), Plane):  # the same at every y
+        state = state.expand_dims(y=grid.axes["y"].x)
+        own = grid_of(name, state)
+        state.attrs = state.attrs | describe(own, kind="state")
+    if len(own.shape) > len(checked_domain(grid).shape):
+        raise ValueError(f"grid must be a Plane, since {name} lies over y and x")
+    for dim, axis in own.axes.items():
+        if abs(grid.axes[dim].L - axis.L) > 1e-9 * axis.L:
+            raise ValueError(
+                f"grid must have the L of {name}, {axis.L:g}, got L={grid.axes[dim].L:g}"
+            )
     if grid.shape == own.shape:
         return state
     names = fields_in(name, state)
@@ -224,7 +236,7 @@ def on_grid(name: str, state: xr.Dataset, grid: Grid | None) -> xr.Dataset:
     return result.assign_coords(coords | scalars)
 
 
-def resample(state: xr.Dataset, n: int) -> xr.Dataset:
+def resample(state: xr.Dataset, n: int | tuple[int, int]) -> xr.Dataset:
     """Return the state on n points of the same periodic domain.
 
     Each field is interpolated by its Fourier series or, if that would make it
@@ -233,12 +245,17 @@ def resample(state: xr.Dataset, n: int) -> xr.Dataset:
     Parameters
     ----------
     state : xarray.Dataset
-    n : int
+    n : int or (int, int)
+        On a plane, the points along x and along y, or one number for both.
 
     Returns
     -------
     xarray.Dataset
     """
     unpack_state("state", state, names := fields_in("state", state))
-    result = on_grid("state", state[names], Grid(n, grid_of("state", state).L))
+    own = grid_of("state", state)
+    if np.size(n) not in (1, len(own.shape)):
+        raise ValueError(f"n must have one number for each of {', '.join(own.axes)}, got {n}")
+    shape = tuple(np.broadcast_to(n, len(own.shape))[::-1])
+    result = on_grid("state", state[names], with_points(own, shape))
     return result.reset_coords(drop=True).copy(deep=True)

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from stochklaus._model.description import Description, label_of
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, Grid, line_of
 from stochklaus._model.records import describe, labelled
 from stochklaus._patterns.bloch import SPECTRUM_TAIL, Spectrum, curvatures, neutral
 from stochklaus._patterns.linear import growth_rate, most_unstable_mode, unit_of
@@ -20,12 +21,15 @@ from stochklaus._patterns.medium import Medium
 from stochklaus._patterns.newton import refined
 from stochklaus._patterns.onset import onset
 from stochklaus._patterns.sheet import Family, branch, family, ladder
+from stochklaus._patterns.transverse import break_up_rate
 from stochklaus._patterns.wave import Wave, serial_algebra
 from stochklaus._tools import checks
 from stochklaus._tools.rounding import axis_of, with_forgiving_axes
 
 _CURVATURE_TAIL = 1e-9
 _PRECISION = 1e-5  # of an edge, relative
+_PLANE_PRECISION = 1e-3
+_PLANE_SAMPLES = 13
 _EVEN_VALUES = 36
 _ADDED_VALUES = 24
 
@@ -102,6 +106,55 @@ def _samples(patterns: Family) -> list[float]:
 
 
 @lru_cache(maxsize=1024)
+def plane_edges(medium: Medium, a: float) -> tuple[Edge, Edge]:
+    """Return the edges of the part of the balloon in which stripes are stable on the plane."""
+    lower, upper = edges(medium, a)
+    patterns = family(medium, a, onset(medium).smallest_kappa)
+    if patterns is None or math.isnan(upper.kappa):
+        return _NO_EDGE, _NO_EDGE
+    line = _Tests(patterns, medium.travelling)
+
+    @cache
+    def growth(kappa: float, test: float | None) -> float:
+        if test is None:
+            return curvatures(refined(line.wave(kappa), _CURVATURE_TAIL))[1]
+        return break_up_rate(line.spectrum(kappa), test)
+
+    def failed(kappa: float) -> list[float | None]:
+        return next(([test] for test in (None, math.pi, 0.0) if growth(kappa, test) > 0), [])
+
+    def edge(inside: float, outside: float) -> Edge:
+        found, step = _NO_EDGE, _PLANE_PRECISION * inside
+        while abs(outside - inside) > step and (tests := failed(outside)):
+            root = brentq(growth, inside, outside, args=(tests[0],), xtol=step / 4)
+            found = Edge(root, "zigzag" if tests[0] is None else "break-up")
+            outside = root + math.copysign(step, inside - root)
+        return (
+            found
+            if found.cause
+            else Edge(inside, "break-up" if growth(outside, None) < 0 else "zigzag")
+        )
+
+    ends = max(lower.kappa, patterns.smallest) * (1 + 1e-4), upper.kappa * (1 - 1e-4)
+    samples = np.linspace(*ends, _PLANE_SAMPLES).tolist()
+    # A narrow stable range begins where the zigzag ends.
+    for low, high in pairwise(samples[::-1]):
+        if growth(low, None) * growth(high, None) < 0:
+            root = brentq(growth, low, high, args=(None,), xtol=_PLANE_PRECISION * low / 4)
+            samples += [root + math.copysign(_PLANE_PRECISION * root / 2, side) for side in (-1, 1)]
+            break
+    samples = sorted(kappa for kappa in samples if ends[0] <= kappa <= ends[1])[::-1]
+    top = next((index for index, kappa in enumerate(samples) if not failed(kappa)), None)
+    if top is None:
+        return _NO_EDGE, _NO_EDGE
+    beyond = next((index for index in range(top, len(samples)) if failed(samples[index])), None)
+    return (
+        lower if beyond is None else edge(samples[beyond - 1], samples[beyond]),
+        edge(samples[top], samples[top - 1]) if top else upper,
+    )
+
+
+@lru_cache(maxsize=1024)
 def edges(medium: Medium, a: float) -> tuple[Edge, Edge]:
     """Return the lower and the upper edge of the balloon at `a`."""
     patterns = family(medium, a, onset(medium).smallest_kappa)
@@ -151,7 +204,11 @@ def _fastest(model: Description, grid: Grid) -> float:
 
 @serial_algebra
 def busse_balloon(
-    model: Description, a: ArrayLike | None = None, *, grid: Grid = DEFAULT_GRID
+    model: Description,
+    a: ArrayLike | None = None,
+    *,
+    grid: Domain = DEFAULT_GRID,
+    transverse: bool = False,
 ) -> xr.Dataset:
     """Return the range of stable wave numbers on the infinite line, for each value of the control.
 
@@ -166,6 +223,8 @@ def busse_balloon(
         Values of the control. The default is 60 values that outline the whole balloon.
     grid : Grid
         Only L is used, as the unit: k is the number of wavelengths in 2L.
+    transverse : bool
+        Also find the stripes that are stable on the plane, at any wave number along them.
 
     Returns
     -------
@@ -175,23 +234,28 @@ def busse_balloon(
         ``lower_edge`` and ``upper_edge`` say what ends stability: "sideband",
         "fold", "Hopf" or "period doubling". The lower edge is "none", with
         k_min=0, where isolated pulses are stable, and "search limit" where the
-        longest wave tried is stable but its pulses still interact.
+        longest wave tried is stable but its pulses still interact. With `transverse`,
+        the same four with the prefix ``plane_``, whose edges may be "zigzag" or "break-up" too.
     """
+    grid, transverse = line_of(grid), checks.flag("transverse", transverse)
     medium, unit = Medium.of(model, "busse_balloon"), unit_of(grid)
     start, dim = onset(medium), label_of(model.control)
     if a is None:
         values = _outline_values(medium)
     else:
         values = [checks.positive(dim, value) for value in axis_of(dim, a)]
-    lower, upper = zip(*(edges(medium, value) for value in values), strict=True)
-    fastest = [_fastest(model.replace(**{model.control: value}), grid) for value in values]
-    columns = {
-        "k_min": [edge.kappa / unit for edge in lower],
-        "k_max": [edge.kappa / unit for edge in upper],
-        "lower_edge": [edge.cause for edge in lower],
-        "upper_edge": [edge.cause for edge in upper],
-        "most_unstable_mode": fastest,
-    }
+    columns: dict[str, list[Any]] = {}
+    for prefix, find in [("", edges), ("plane_", plane_edges)][: 1 + transverse]:
+        lower, upper = zip(*(find(medium, value) for value in values), strict=True)
+        columns |= {
+            f"{prefix}k_min": [edge.kappa / unit for edge in lower],
+            f"{prefix}k_max": [edge.kappa / unit for edge in upper],
+            f"{prefix}lower_edge": [edge.cause for edge in lower],
+            f"{prefix}upper_edge": [edge.cause for edge in upper],
+        }
+    columns["most_unstable_mode"] = [
+        _fastest(model.replace(**{model.control: value}), grid) for value in values
+    ]
     if start.point is None:
         start = start._replace(a=math.nan, kappa=math.nan)
     attrs = describe(
@@ -199,6 +263,7 @@ def busse_balloon(
         **model.structure(),
         **{label_of(name): value for name, value in medium.others},
         L=grid.L,
+        **{"transverse": True} if transverse else {},
         **{f"turing_{dim}": start.a, "turing_k": start.kappa / unit},
     )
     variables = {name: (dim, np.array(column)) for name, column in columns.items()}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochklaus._model.description import Description, checked_model
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, line_of
 from stochklaus._model.system import Jacobian
 from stochklaus._model.uniform import jacobian_at, leading
 from stochklaus._patterns.medium import Medium
@@ -15,9 +15,9 @@ from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
 
 
-def unit_of(grid: Grid) -> float:
+def unit_of(grid: Domain) -> float:
     """Return the kappa of k=1."""
-    return math.pi / checks.instance("grid", grid, Grid).L
+    return math.pi / line_of(grid).L
 
 
 def _linearised(model: Description, user: str) -> tuple[Medium, Jacobian]:
@@ -27,7 +27,7 @@ def _linearised(model: Description, user: str) -> tuple[Medium, Jacobian]:
     return medium, jacobian_at(model.system, given, model.uniform())
 
 
-def growth_rate(model: Description, k: ArrayLike, *, grid: Grid = DEFAULT_GRID) -> float | Floats:
+def growth_rate(model: Description, k: ArrayLike, *, grid: Domain = DEFAULT_GRID) -> float | Floats:
     """Return the growth rate of the mode exp(iκx), κ = πk/L, at the `uniform_state`.
 
     This is the largest real part of the eigenvalues of the linearised equations. For
@@ -42,7 +42,7 @@ def growth_rate(model: Description, k: ArrayLike, *, grid: Grid = DEFAULT_GRID) 
         Needs constant parameters.
     k : float or array_like
         Wave numbers; they need not be whole.
-    grid : Grid
+    grid : Grid or Plane
         Only L is used: the theory is that of the continuum.
 
     Returns
@@ -56,7 +56,7 @@ def growth_rate(model: Description, k: ArrayLike, *, grid: Grid = DEFAULT_GRID) 
     return np.array(rates) if rates.ndim else float(rates)
 
 
-def most_unstable_mode(model: Description, *, grid: Grid = DEFAULT_GRID) -> float:
+def most_unstable_mode(model: Description, *, grid: Domain = DEFAULT_GRID) -> float:
     """Return the real k ≥ 0 at which `growth_rate` is largest.
 
     Where the uniform state is stable that rate is negative, and k is the slowest to decay.
@@ -65,7 +65,7 @@ def most_unstable_mode(model: Description, *, grid: Grid = DEFAULT_GRID) -> floa
     ----------
     model : Klausmeier or Model
         Needs constant parameters.
-    grid : Grid
+    grid : Grid or Plane
         Only L is used.
 
     Returns
@@ -76,7 +76,7 @@ def most_unstable_mode(model: Description, *, grid: Grid = DEFAULT_GRID) -> floa
     return best_wave(medium, 1.0, jacobian, growth)[0] / unit_of(grid)
 
 
-def turing_point(model: Description, *, grid: Grid = DEFAULT_GRID) -> tuple[float, float]:
+def turing_point(model: Description, *, grid: Domain = DEFAULT_GRID) -> tuple[float, float]:
     """Return the control at which `growth_rate` first reaches zero, and the k at which it does.
 
     If there are several, this is the one where patterns come as the control falls. On
@@ -86,7 +86,7 @@ def turing_point(model: Description, *, grid: Grid = DEFAULT_GRID) -> tuple[floa
     ----------
     model : Klausmeier or Model
         The value of its control, a for `Klausmeier`, plays no part.
-    grid : Grid
+    grid : Grid or Plane
         Only L is used.
 
     Returns

@@ -66,7 +66,8 @@ def _matrix(wave: Wave) -> Floats:
     return matrix
 
 
-def _gmres(apply: Callable[[Floats], Floats], right: Floats, tolerance: float) -> Floats:
+def gmres(apply: Callable[[Floats], Floats], right: Floats, tolerance: float) -> Floats:
+    """Solve apply(x) = right, which should be near the identity, to a relative tolerance."""
     size = float(np.linalg.norm(right))
     basis = np.empty((_KRYLOV_STEPS + 1, right.size))
     hessenberg = np.zeros((_KRYLOV_STEPS + 1, _KRYLOV_STEPS))
@@ -121,7 +122,7 @@ def _iterated(wave: Wave, columns: Floats, rows: Floats, corner: Floats, right: 
         )
         return preconditioned(np.append(inner, rows @ vector[:count] + corner @ vector[count:]))
 
-    return _gmres(apply, preconditioned(right), 1e-7) * scale
+    return gmres(apply, preconditioned(right), 1e-7) * scale
 
 
 def _solve(

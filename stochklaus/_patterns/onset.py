@@ -289,11 +289,11 @@ def neutral_point(medium: Medium, kappa: float) -> Floats | None:
 
 
 def largest_kappa(medium: Medium) -> float:
-    """Return the kappa beyond which no pattern branches off, to three digits."""
+    """Return the kappa beyond which no pattern branches off."""
     low = high = onset(medium).kappa
     while high < 1e3 * low and neutral_point(medium, high) is not None:
         high *= 2
-    while high - low > 1e-4 * low:
+    while high - low > 1e-6 * low:
         middle = (low + high) / 2
         low, high = (low, middle) if neutral_point(medium, middle) is None else (middle, high)
     return high

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,11 +11,12 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import splu
 
 from stochklaus._model.description import Description
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, Grid, Plane, checked_domain, line_of
 from stochklaus._model.resolution import warn_if_too_coarse, warn_of_spacing
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
 from stochklaus._model.states import state_of
 from stochklaus._model.uniform import Complex
+from stochklaus._patterns.lattice import lattice
 from stochklaus._patterns.medium import Medium, control_value
 from stochklaus._patterns.newton import refined
 from stochklaus._patterns.onset import largest_kappa
@@ -22,6 +24,8 @@ from stochklaus._patterns.sheet import branch
 from stochklaus._patterns.wave import Wave, serial_algebra
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
+
+WaveNumber = int | tuple[int, int]
 
 _TAIL = 1e-12
 _UNRESOLVED_TAIL = 0.05
@@ -161,7 +165,35 @@ def warn_if_unresolved(wave: Wave, grid: Grid) -> bool:
     return unresolved
 
 
-def periodic_pattern(model: Description, k: int, *, grid: Grid = DEFAULT_GRID) -> xr.Dataset:
+@serial_algebra
+def pattern_on(
+    model: Description, k: WaveNumber, grid: Domain, scheme: Scheme = DEFAULT_SCHEME
+) -> tuple[Floats, Wave | None]:
+    """Return the fields of stripes with their wave, or those of spots."""
+    if isinstance(k, int):
+        state, wave = pattern_fields(model, k, line_of(grid), scheme)
+        return (
+            np.repeat(state[:, None], grid.y.n, axis=1) if isinstance(grid, Plane) else state
+        ), wave
+    if not isinstance(grid, Plane):
+        raise ValueError(f"k={k} is a lattice of spots, which needs a Plane")
+    a = control_value(model, "periodic_pattern")
+    return _lattice(Medium.of(model, "periodic_pattern"), a, *k, grid).copy(), None
+
+
+_lattice = lru_cache(maxsize=4)(lattice)
+
+
+def checked_wave_number(name: str, k: Any) -> WaveNumber:
+    """Return a number of stripes, or the pair of a lattice."""
+    if isinstance(k, tuple | list) and len(k) == 2:
+        return checks.whole("kx", k[0]), checks.whole("ky", k[1])
+    return checks.whole(name, k)
+
+
+def periodic_pattern(
+    model: Description, k: WaveNumber, *, grid: Domain = DEFAULT_GRID
+) -> xr.Dataset:
     """Return the large-amplitude periodic pattern with k pulses, stable or not.
 
     It solves the model without noise, with the scheme's differences in x, as a
@@ -172,9 +204,11 @@ def periodic_pattern(model: Description, k: int, *, grid: Grid = DEFAULT_GRID) -
     ----------
     model : Klausmeier or Model
         Needs constant parameters, and no t or x. Its noise plays no part.
-    k : int
-        The number of wavelengths in 2L. It need not divide n.
-    grid : Grid
+    k : int or (int, int)
+        The number of wavelengths in 2L. It need not divide n. On a plane they are
+        stripes along y, and (kx, ky) is a steady centred lattice of 2 kx ky spots,
+        with one at the origin: hexagons if its cell is 1 : √3.
+    grid : Grid or Plane
 
     Returns
     -------
@@ -188,8 +222,11 @@ def periodic_pattern(model: Description, k: int, *, grid: Grid = DEFAULT_GRID) -
     RuntimeError
         If the continuation fails.
     """
-    k = checks.whole("k", k)
-    state, wave = pattern_fields(model, k, grid)
+    k = checked_wave_number("k", k)
+    state, wave = pattern_on(model, k, checked_domain(grid))
     warn_if_too_coarse(model, grid)
-    warn_if_unresolved(wave, grid)
-    return state_of(model, state, grid, k=k, speed=wave.speed)
+    if wave is not None:
+        warn_if_unresolved(wave, line_of(grid))
+    return state_of(
+        model, state, grid, k=np.array(k) if wave is None else k, speed=wave.speed if wave else 0.0
+    )

@@ -29,6 +29,7 @@ def pattern_spectrum(
     grid: Grid = DEFAULT_GRID,
     phases: ArrayLike | None = None,
     modes: int = 8,
+    transverse: float = 0.0,
 ) -> xr.Dataset:
     """Return the Bloch spectrum of the periodic pattern with wave number k.
 
@@ -48,6 +49,8 @@ def pattern_spectrum(
         The default is 33 phases from 0 to π.
     modes : int
         How many eigenvalues to keep at each phase, from the right.
+    transverse : float
+        For stripes on the plane, the l of a factor exp(ily), in radians per unit length.
 
     Returns
     -------
@@ -62,13 +65,15 @@ def pattern_spectrum(
     warn_if_unresolved(wave, grid)
     warn_if_too_coarse(model, grid)
     wrapped = (math.remainder(angle, 2 * math.pi) for angle in angles)
-    values = np.array([eigenvalues(wave, angle)[:modes] for angle in wrapped])
+    across = checks.finite("transverse", transverse)
+    values = np.array([eigenvalues(wave, angle, across)[:modes] for angle in wrapped])
+    settings = {"speed": wave.speed} | ({"transverse": across} if across else {})
     dims = ("phase", "mode")
     return labelled(
         xr.Dataset(
             {"growth_rate": (dims, values.real), "frequency": (dims, values.imag)},
             coords={"phase": angles, "mode": np.arange(values.shape[1])},
-            attrs=describe(model, grid, kind="pattern_spectrum", k=k, speed=wave.speed),
+            attrs=describe(model, grid, kind="pattern_spectrum", k=k, **settings),
         )
     )
 

@@ -124,4 +124,7 @@ def netcdf(path: Path, file: BinaryIO, last_frame: bool) -> Table:
                     arrays[name] = dates.astype("datetime64[s]").astype(str).astype(object)
         if "L" in data.attrs:
             arrays.setdefault("L", np.asarray(data.attrs["L"]))
-        return _table(path, arrays, units=units, coordinates=tuple(map(str, part.indexes)))
+        dims = {str(name): one.squeeze().dims for name, one in part.variables.items()}
+        return _table(
+            path, arrays, units=units, dims=dims, coordinates=tuple(map(str, part.indexes))
+        )

@@ -9,13 +9,14 @@ import xarray as xr
 
 from stochklaus._experiments.results import load
 from stochklaus._files.journal import journal_path
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Domain, line_of
 from stochklaus._model.klausmeier import FIELDS, ROUNDING
 from stochklaus._model.records import biomass_in, describe, labelled
-from stochklaus._model.states import fields_in, grid_of, half_length, resample
+from stochklaus._model.states import fields_in, grid_of, half_length, on_grid, resample
 from stochklaus._readers.cells import require_not_negative
 from stochklaus._readers.choice import Columns, checked, how_to_name
 from stochklaus._readers.formats import binary_reader, read_with
+from stochklaus._readers.planes import is_plane, plane_of
 from stochklaus._readers.profiles import PLACES, Profile, profile_of
 from stochklaus._readers.spacing import on_even_grid
 from stochklaus._readers.table import Table
@@ -55,7 +56,7 @@ def read_state(
     path: str | os.PathLike[str],
     *,
     L: float | None = None,
-    grid: Grid | None = None,
+    grid: Domain | None = None,
     columns: Columns = None,
     fields: Sequence[str] | None = None,
 ) -> xr.Dataset:
@@ -69,7 +70,7 @@ def read_state(
     path : path
     L : float, optional
         Half the domain's length, for a file without x. The default is 250.
-    grid : Grid, optional
+    grid : Grid or Plane, optional
         `resample` the state to this grid, whose L must be the file's.
     columns : dict, optional
         The file's own names, as in ``{"x": "pos", "u": "W", "v": "B"}``. Columns
@@ -91,12 +92,14 @@ def read_state(
     names = tuple(fields or FIELDS)
     file, asked = Path(path).expanduser(), checked(columns, (*PLACES, *names))
     if grid is not None:
-        if L is not None and checks.instance("grid", grid, Grid).L != L:
-            raise ValueError(f"L must be that of grid, {grid.L:g}, got {L}")
-        L = checks.instance("grid", grid, Grid).L
+        if L is not None and line_of(grid).L != L:
+            raise ValueError(f"L must be that of grid, {line_of(grid).L:g}, got {L}")
+        L = line_of(grid).L
     L = None if L is None else checks.positive("L", L)
 
     def interpret(table: Table) -> xr.Dataset:
+        if is_plane(table):
+            return plane_of(table, asked, names, L)
         profile = profile_of(table, asked, names, needs_x=True)
         data = _on_grid(profile, L or (None if profile.L or "x" in profile.values else 250.0), True)
         if names[0] not in data:
@@ -109,7 +112,6 @@ def read_state(
     if not asked and (run := _own_run(file, L)) is not None:
         data = run.isel(t=-1, missing_dims="ignore")
         data.attrs = data.attrs | ({"t": float(data["t"])} if "t" in data.coords else {})
-        data.attrs["L"] = grid_of(str(file), data).L
         names = tuple(fields or fields_in(str(file), data))
         if missing := set(names) - set(data.data_vars):
             raise ValueError(
@@ -119,9 +121,12 @@ def read_state(
         data = read_with(interpret, file, asked)
     if data.sizes["x"] < 16:
         raise ValueError(f"{file} must have 16 points or more, got {data.sizes['x']}")
-    attrs = data.attrs | describe(Grid(data.sizes["x"], data.attrs["L"]), kind="state")
+    attrs = data.attrs | describe(grid_of(str(file), data), kind="state")
     state = labelled(data[list(names)].reset_coords(drop=True).compute().assign_attrs(attrs))
-    return state if grid is None else resample(state, grid.n)
+    if grid is not None and "y" not in state.dims:  # whose x may be a little off, from rounding
+        state = resample(state, line_of(grid).n)
+        state["x"] = state["x"].copy(data=state["x"].values[0] + line_of(grid).x + line_of(grid).L)
+    return on_grid(str(file), state, grid)
 
 
 def read_biomass(
@@ -134,6 +139,8 @@ def read_biomass(
         return run
 
     def interpret(table: Table) -> xr.Dataset:
+        if is_plane(table):
+            return plane_of(table, asked, ("v",), L)
         return _on_grid(profile_of(table, asked, ("v",), needs_x=L is None), L, periodic)
 
     return labelled(read_with(interpret, file, asked, one_column_likely=L is not None)[["v"]])

@@ -46,6 +46,7 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     notes: str = ""
     coordinates: tuple[str, ...] = ()
+    dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def row(self, index: int | np.integer) -> int:
         """Return the number of the row at `index`."""

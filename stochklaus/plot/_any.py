@@ -1,6 +1,7 @@
 """The fitting plot for any result."""
 
 from collections.abc import Callable
+from functools import partial
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -8,8 +9,9 @@ from matplotlib.axes import Axes
 from stochklaus._model.records import biomass_in
 from stochklaus._tools import checks
 from stochklaus.plot._common import sweep_dims
-from stochklaus.plot._distributions import distribution, wave_number_density
+from stochklaus.plot._distributions import against_slope, distribution, wave_number_density
 from stochklaus.plot._exits import exit_time_fit, exit_time_map, exit_times
+from stochklaus.plot._planes import field
 from stochklaus.plot._runs import classification, space_time, state
 from stochklaus.plot._stability import balloon, spectrum
 
@@ -38,8 +40,14 @@ def result(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     over_time = "t" in checks.instance("result", result, xr.Dataset).dims
     plots: dict[str, Callable[[xr.Dataset, Axes | None], Axes]] = {
-        biomass_in(result) or "": space_time if over_time else state,
+        biomass_in(result) or "": field
+        if "y" in result.dims
+        else space_time
+        if over_time
+        else state,
         "pulse_number": classification,
+        "local_wavelength": partial(field, name="local_wavelength"),
+        "pixels": against_slope,
         "k_min": balloon,
         "growth_rate": spectrum,
         "fitted": exit_time_fit,

@@ -102,3 +102,27 @@ def wave_number_density(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set(ylim=limits, title=title(result))
     ax.legend(loc="upper right", fontsize="small", ncols=2)
     return ax
+
+
+def against_slope(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw the distribution of the local wave number against slope: the paper's Figure 11.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `wave_numbers_by_slope`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if "pixels" not in result:
+        raise ValueError("this plot needs a result of wave_numbers_by_slope")
+    ax, slope, k = axes_for(ax), result["slope"], result["k"]
+    mesh = ax.pcolormesh(slope, k, result["density"].T, cmap="Greens", shading="nearest")
+    ax.figure.colorbar(mesh, ax=ax, label="share of the area at this slope")
+    ax.plot(slope, result["mean_wave_number"], "k.-", label="mean")
+    ax.set(xlabel=slope.attrs["long_name"], ylabel=k.attrs["long_name"])
+    ax.legend()
+    return ax

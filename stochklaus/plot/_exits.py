@@ -47,6 +47,8 @@ def _over_k(result: xr.Dataset) -> xr.Dataset:
 def _groups(result: xr.Dataset) -> list[tuple[str | None, str, Any]]:
     model, k = model_of(result), result["k"].values
     assert model is not None  # the sweep has been reduced to one model
+    if "ny" in result.attrs:  # stability on the line says little of the plane
+        return [(None, GREY, np.ones(k.size, dtype=bool))]
     grid = Grid(result.attrs["n"], result.attrs["L"])
     try:
         stable = np.array([is_stable(model, int(one), grid) for one in k])

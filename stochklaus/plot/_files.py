@@ -11,12 +11,17 @@ from stochklaus._model.records import control_in
 from stochklaus.plot._any import result as draw
 from stochklaus.plot._any import several_valued
 from stochklaus.plot._common import symbol
+from stochklaus.plot._planes import panels
 
 _MOST_PANELS = 64
 
 
-def save_picture(result: xr.Dataset, path: Path, metadata: dict[str, str] | None) -> None:
+def save_picture(
+    result: xr.Dataset, path: Path, metadata: dict[str, str] | None, frames: int | None = None
+) -> None:
     """Draw `result` to `path`, with a panel for each cell that one plot cannot hold."""
+    if frames is not None:
+        return panels(result, frames).savefig(path, dpi=110, metadata=metadata)
     control = control_in(result.attrs)
     dims = sorted(several_valued(result), key=lambda dim: dim != control)
     panel_dims = dims if "t" in result.dims else dims[1:]
@@ -36,4 +41,4 @@ def save_picture(result: xr.Dataset, path: Path, metadata: dict[str, str] | None
         ax.set_title(", ".join(filter(None, [ax.get_title(), *others])))
     if len(shown) < len(cells):
         figure.suptitle(f"{len(shown)} of {len(cells)} cells")
-    figure.savefig(path, dpi=130, metadata=metadata)
+    return figure.savefig(path, dpi=130, metadata=metadata)

@@ -40,6 +40,10 @@ def _outline(ax: Axes, result: xr.Dataset, with_mode: bool = True) -> None:
     ks = np.concatenate([low, *right, high[::-1], *(low[first] for first in left)])
     marker = "_" if a.size == 1 else ""
     ax.plot(xs, ks, color=RED, marker=marker, label="Busse balloon", path_effects=_HALO)
+    if "plane_k_min" in result:
+        ends = result["plane_k_min"], result["plane_k_max"]
+        ax.plot(result[dim], ends[0], ".-", color=BLUE, label="on the plane", path_effects=_HALO)
+        ax.plot(result[dim], ends[1], ".-", color=BLUE, path_effects=_HALO)
     if with_mode:
         mode = result["most_unstable_mode"]
         ax.plot(mode[dim], mode, "--", color=GREEN, label="most unstable mode", path_effects=_HALO)
@@ -60,7 +64,12 @@ def overlay(ax: Axes, result: xr.Dataset, given: xr.Dataset | bool, with_mode: b
     model = model_of(result)
     if given is True and model is not None:
         try:
-            given = busse_balloon(model, _rainfalls(ax, model), grid=Grid(L=result.attrs["L"]))
+            given = busse_balloon(
+                model,
+                _rainfalls(ax, model),
+                grid=Grid(L=result.attrs["L"]),
+                transverse="ny" in result.attrs,
+            )
         except (ValueError, RuntimeError):  # this model has no balloon to draw
             return
     if isinstance(given, xr.Dataset):
@@ -90,10 +99,14 @@ def balloon(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         result[dim], result["k_min"], result["k_max"], color=RED, alpha=0.1, linewidth=0
     )
     _outline(ax, result)
-    a = np.tile(result[dim], 2)
-    k = np.append(result["k_min"], result["k_max"])
-    causes = np.append(result["lower_edge"], result["upper_edge"])
+    prefixes = ["", "plane_"][: 1 + ("plane_k_min" in result)]
+    a = np.tile(result[dim], 2 * len(prefixes))
+    k, causes = (
+        np.concatenate([result[prefix + name] for prefix in prefixes for name in names])
+        for names in (("k_min", "k_max"), ("lower_edge", "upper_edge"))
+    )
     markers = {"fold": "s", "Hopf": "o", "period doubling": "^", "search limit": "x"}
+    markers |= {"zigzag": "v", "break-up": "D"}
     for cause, marker in markers.items():
         if (found := causes == cause).any():
             ax.plot(a[found], k[found], marker, color="black", markersize=3, label=cause)

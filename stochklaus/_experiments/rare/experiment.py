@@ -16,7 +16,7 @@ from stochklaus._experiments.rare.replicates import estimates
 from stochklaus._experiments.rare.weighted import Effort, exit_rates
 from stochklaus._experiments.sweeps import Sweep, finished, identity_of, run_experiment, sweep_axes
 from stochklaus._model.description import Description, Scales
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Grid, Plane
 from stochklaus._model.klausmeier import PAPER_SCALES
 from stochklaus._model.records import describe
 from stochklaus._model.scheme import DEFAULT_SCHEME, Scheme
@@ -165,6 +165,8 @@ def rare_exit_times(
     AccuracyWarning
         If either sign is poor, or if the mean is short enough for `exit_times`.
     """
+    if isinstance(grid, Plane):
+        raise ValueError("rare exits are offered only on a line: on a plane, use exit_times")
     axes = sweep_axes(model, sweep, grid, scheme)
     rule = ExitRule.of(
         model, grid, scheme, counter_for(model, width, prominence), check_every, hold

@@ -1,0 +1,285 @@
+"""The plane: cost of a step, threads, memory, and the time to an answer."""
+
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numba
+import numpy as np
+import pde
+from scipy import fft, signal
+from timing import best_seconds, hardware, report, seconds
+
+import stochklaus as sk
+
+MODEL, DT = sk.Klausmeier(2.0, 0.1), 0.02
+TYPED = sk.Model(
+    """
+    du/dt = d*laplace(u) + a - u - u*v^2
+    dv/dt = laplace(v) - m*v + u*v^2 + sigma*v*noise
+    """,
+    {"a": 2.0, "m": 0.45, "d": 500.0, "sigma": 0.1},
+)
+
+
+def square(n):
+    """Return a plane with the spacing 0.78, on which the noise of MODEL is white."""
+    return sk.Plane(sk.Grid(n, L=n * 100 / 256))
+
+
+def ours(model, start, steps, dt=DT, **options):
+    """Return the final v."""
+    scheme = sk.Scheme(dt)
+    return sk.simulate(model, start, steps * dt, save_every=None, scheme=scheme, **options).v[-1]
+
+
+def numpy_fft(model, start, steps):
+    """Solve both fields by one batched FFT."""
+    n, h, rng = start.sizes["x"], float(start.x[1] - start.x[0]), np.random.default_rng(1)
+    second = (2 * np.sin(np.pi * np.arange(n) / n) / h) ** 2
+    second = second[:, None] + second[: n // 2 + 1]
+    inverse = 1 / (1 + DT * np.array([1 + model.d * second, model.m + second]))
+    state, factor = np.array([start.u, start.v]), np.empty((n, n))
+    for _ in range(steps):
+        u, v = state
+        rng.standard_normal(out=factor)
+        factor *= model.sigma * DT**0.5 / h
+        uptake = DT * u * v * v
+        u += DT * model.a - uptake
+        v += uptake + v * factor
+        spectrum = fft.rfft2(state)
+        spectrum *= inverse
+        state = fft.irfft2(spectrum, (n, n), overwrite_x=True)
+    return state[1]
+
+
+@numba.njit(fastmath=True)
+def _solve_columns(w, ratio, gain):
+    """Solve along the first axis by two recurrences, which vectorise along the second."""
+    n = len(w)
+    carry = np.zeros(w.shape[1])
+    for first, step in ((0, 1), (n - 1, -1)):
+        power = 1 / (1 - ratio**n)
+        carry[:] = 0
+        for back in range(n):
+            row = w[(first - step * (back + 1)) % n]
+            for i in range(carry.size):
+                carry[i] += power * row[i]
+            power *= ratio
+            if power < 1e-17:
+                break
+        scale = gain if step == 1 else 1.0
+        for line in range(n):
+            row = w[first + step * line]
+            for i in range(carry.size):
+                carry[i] = ratio * carry[i] + row[i]
+                row[i] = scale * carry[i]
+
+
+@numba.njit(fastmath=True)
+def _numba_steps(state, steps, rng, a, strength, decay, coupling, ratios, gains):
+    n = state.shape[1]
+    change, turned, noise = np.empty_like(state), np.empty((n, n)), np.empty(n)
+    for _ in range(steps):
+        for j in range(n):
+            for i in range(n):
+                noise[i] = strength * rng.standard_normal()
+            for f in range(2):
+                w, out = state[f, j], change[f, j]
+                below, above = state[f, j - 1], state[f, (j + 1) % n]
+                c, own = coupling[f], 4 * coupling[f] + decay[f]
+                for i in range(n):
+                    out[i] = c * (below[i] + above[i]) - own * w[i]
+                for i in range(n - 2):
+                    out[i + 1] += c * (w[i] + w[i + 2])
+                out[0] += c * (w[-1] + w[1])
+                out[-1] += c * (w[-2] + w[0])
+            u, v, du, dv = state[0, j], state[1, j], change[0, j], change[1, j]
+            for i in range(n):
+                uptake = DT * u[i] * v[i] * v[i]
+                du[i] += DT * a - uptake
+                dv[i] += uptake + v[i] * noise[i]
+        for f in range(2):
+            _solve_columns(change[f], ratios[f], gains[f] * (1 + decay[f]))
+            for block in range(0, n, 8):
+                for i in range(n):
+                    for j in range(block, block + 8):
+                        turned[i, j] = change[f, j, i]
+            _solve_columns(turned, ratios[f], gains[f])
+            for block in range(0, n, 8):
+                for i in range(n):
+                    for j in range(block, block + 8):
+                        state[f, j, i] += turned[i, j]
+    return state[1]
+
+
+def numba_loop(model, start, steps):
+    """Take the package's factored step in compiled loops."""
+    h = float(start.x[1] - start.x[0])
+    decay, coupling = DT * np.array([1, model.m]), DT * np.array([model.d, 1]) / h**2
+    diagonal = 1 + decay + 2 * coupling
+    gains = 2 / (diagonal + np.sqrt(diagonal**2 - 4 * coupling**2))
+    constants = (model.a, model.sigma * DT**0.5 / h, decay, coupling, coupling * gains, gains)
+    return _numba_steps(np.array([start.u, start.v]), steps, np.random.default_rng(1), *constants)
+
+
+def step_costs():
+    """Time a noisy step on one core, after checking the peers without noise."""
+    small, large = (sk.uniform_state(MODEL, grid=square(n), perturbation=0.01) for n in (256, 1024))
+    calm = sk.Klausmeier(2.0)
+    np.testing.assert_allclose(numba_loop(calm, small, 50), ours(calm, small, 50), rtol=1e-9)
+    np.testing.assert_allclose(numpy_fft(calm, small, 50), ours(calm, small, 50), rtol=1e-3)
+    jobs = {
+        "stochklaus": (partial(ours, MODEL), small, 1000),
+        "typed": (partial(ours, TYPED), small, 1000),
+        "without noise": (partial(ours, calm), small, 1000),
+        "xi=0.8, by the stencil": (partial(ours, MODEL.replace(xi=0.8)), small, 500),
+        "xi=10, by FFT": (partial(ours, MODEL.replace(xi=10)), small, 500),
+        "1024 x 1024": (partial(ours, MODEL), large, 150),
+        "1024 x 1024, two workers": (partial(ours, MODEL, workers=2), large, 150),
+        "NumPy/SciPy": (partial(numpy_fft, MODEL), small, 100),
+        "Numba": (partial(numba_loop, MODEL), small, 300),
+    }
+    best = best_seconds({name: partial(*job) for name, job in jobs.items()}, 4)
+    cost = {name: 1e9 * best[name] / (job[1].v.size * job[2]) for name, job in jobs.items()}
+    print("Cost of a point and a step, at 256 x 256")
+    for name, value in cost.items():
+        report(name, value, "ns")
+    fields = np.ones((2, 1024, 1024))
+    passes = best_seconds({"": lambda: np.negative(fields, out=fields)}, 9)[""]
+    report("two passes over two fields of 1024 x 1024", 2e9 * passes / 1024**2, "ns")
+    own = cost["stochklaus"]
+    report("gain over NumPy/SciPy", cost["NumPy/SciPy"] / own, "x", least=15)
+    report("gain over Numba", cost["Numba"] / own, "x", least=4)
+    report("typed over built-in", cost["typed"] / own, "x", most=2)
+    report("1024 x 1024 over 256 x 256", cost["1024 x 1024"] / own, "x", most=2)
+    report("two workers", cost["1024 x 1024"] / cost["1024 x 1024, two workers"], "x", least=1.6)
+
+
+def memory():
+    """Measure the peak of a fresh process at 4096 x 4096, less its start and its two frames."""
+    code = """
+import resource, stochklaus as sk
+def peak(n):
+    model, grid = sk.Klausmeier(2.0, 0.1), sk.Plane(sk.Grid(n, n / 3))
+    sk.simulate(model, sk.uniform_state(model, grid=grid), 0.1, save_every=None)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+print((-peak(64) + peak(4096)) / 4096**2 - 3 * 16)
+"""
+    found = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    report("bytes a point beyond the frames, at 4096 x 4096", float(found), most=100)
+
+
+def _bumps(n):
+    grid = sk.Plane(sk.Grid(n, 16.0))
+    x, y = np.meshgrid(np.pi * grid.x.x / 16, np.pi * grid.y.x / 16)
+    v = 4 + np.cos(2 * x) + np.cos(x + 2 * y) + np.cos(x - y + 1)
+    return sk.make_state(grid, u=0.11 + 0 * v, v=v)
+
+
+def _py_pde(n, t_end):
+    start, plane = _bumps(n), pde.CartesianGrid([(-16, 16)] * 2, n, periodic=True)
+    rates = {"u": "500*laplace(u) + 2 - u - u*v**2", "v": "laplace(v) - 0.45*v + u*v**2"}
+    state = pde.FieldCollection([pde.ScalarField(plane, start[f].values, label=f) for f in rates])
+    dt = t_end / np.ceil(t_end / (0.95 * (32 / n) ** 2 / 2000))
+    stepper = pde.EulerSolver(pde.PDE(rates), backend="numba").make_stepper(state, dt)
+    stepper(state.copy(), 0.0, dt)
+
+    def run():
+        moved = state.copy()
+        stepper(moved, 0.0, t_end)
+        return moved.data[1]
+
+    return run
+
+
+def _exponax(n, dt, t_end):
+    import exponax as ex
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+
+    class Reactions(ex.nonlin_fun.BaseNonlinearFun):
+        def __call__(self, modes):
+            u, v = self.ifft(modes)
+            return self.fft(jnp.stack([2 - u * v * v, u * v * v]))
+
+    class Stepper(ex.BaseStepper):
+        def _build_linear_operator(self, derivative_operator):
+            laplace = ex.spectral.build_laplace_operator(derivative_operator, order=2)
+            return jnp.concatenate([500 * laplace - 1, laplace - 0.45])
+
+        def _build_nonlinear_fun(self, derivative_operator):
+            return Reactions(2, n, dealiasing_fraction=1.0)
+
+    stepper = Stepper(2, 32.0, n, dt, num_channels=2, order=2)
+    advance = jax.jit(ex.RepeatedStepper(stepper, round(t_end / dt)).__call__)
+    start = jnp.array([_bumps(n).u.values, _bumps(n).v.values])
+    advance(start)
+    return lambda: np.asarray(advance(start)[1])
+
+
+def time_to_an_answer(t_end=10.0, tolerance=0.01):
+    """Time each method's quickest setting that gets v within 1%, without noise or compiling."""
+    exact = _exponax(96, 0.005, t_end)()
+    model = sk.Klausmeier(2.0)
+
+    def is_good(run):
+        v = np.asarray(run())
+        fine = signal.resample(signal.resample(v, 96), 96, axis=1)
+        return np.linalg.norm(fine - exact) < tolerance * np.linalg.norm(exact)
+
+    def own(n, dt):
+        return partial(ours, model, _bumps(n), round(t_end / dt), dt)
+
+    steps = (0.04, 0.02, 0.01, 0.005)
+    methods = {
+        "stochklaus": [(own, (n, dt)) for n in (32, 48, 64, 96) for dt in steps],
+        "exponax": [(_exponax, (n, dt, t_end)) for n in (24, 32) for dt in (0.1, 0.05, 0.025)],
+        "py-pde": [(_py_pde, (n, t_end)) for n in (32, 48, 64)],
+    }
+    print("Time to an answer within 1%")
+    for name, settings in methods.items():
+        good = {}
+        for make, setting in settings:
+            try:
+                if is_good(run := make(*setting)):
+                    good[str(setting)] = run
+            except sk.BlowUpError:
+                continue
+            if good and name == "py-pde":
+                break
+        times = best_seconds(good, 2)
+        quickest = min(times, key=times.get)
+        report(f"{name} at {quickest}", 1e3 * times[quickest], "ms")
+
+
+def analysis():
+    """Time the classifier and the balloon of the plane."""
+    from PIL import Image
+
+    frame = sk.periodic_pattern(sk.Klausmeier(1.5), (8, 6), grid=square(256))
+    quickest = best_seconds({"": lambda: sk.classify(frame)}, 9)[""]
+    report("classify 256 x 256", 1e3 * quickest, "ms", most=20)
+    phase = np.add.outer(np.arange(4000) / 5, np.arange(4000) / 3)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "bands.png"
+        Image.fromarray((128 + 60 * np.cos(phase)).astype(np.uint8)).save(path)
+        taken = seconds(lambda: sk.classify(sk.read_image(path, 1), maps=True))
+    report("read and classify 4000 x 4000, with maps", taken, "s", most=60)
+    sloped, rain = sk.Klausmeier(2.0, slope=182.5), np.linspace(1, 3.4, 20)
+    taken = seconds(lambda: sk.busse_balloon(sloped, rain, transverse=True))
+    report("the plane's balloon on a slope, at 20 values of a", taken, "s", most=120)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sk.AccuracyWarning)
+    print(hardware())
+    parts = [step_costs, memory, time_to_an_answer, analysis]
+    for part in parts:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
