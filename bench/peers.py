@@ -47,7 +47,7 @@ def numpy_fft(model: sk.Klausmeier, grid: sk.Grid, dt: float) -> Peer:
     return run
 
 
-def _cyclic_solver(n: int, excess: float, coupling: float) -> Callable[[np.ndarray], np.ndarray]:
+def cyclic_solver(n: int, excess: float, coupling: float) -> Callable[[np.ndarray], np.ndarray]:
     """Factor once with LAPACK, and close the cycle by the Sherman-Morrison formula."""
     diagonal = np.full(n, excess + 2 * coupling)
     diagonal[[0, -1]] += coupling
@@ -68,8 +68,8 @@ def _cyclic_solver(n: int, excess: float, coupling: float) -> Callable[[np.ndarr
 
 def numpy_lapack(model: sk.Klausmeier, grid: sk.Grid, dt: float) -> Peer:
     """Solve by LAPACK's tridiagonal routines, and shape the noise with the short stencil."""
-    water = _cyclic_solver(grid.n, 1 + dt, dt * model.d / grid.h**2)
-    plant = _cyclic_solver(grid.n, 1 + dt * model.m, dt / grid.h**2)
+    water = cyclic_solver(grid.n, 1 + dt, dt * model.d / grid.h**2)
+    plant = cyclic_solver(grid.n, 1 + dt * model.m, dt / grid.h**2)
     taps = model.sigma * stencil_taps(model.xi, grid, sk.Scheme(dt))
 
     def run(u, v, steps, rng):

@@ -56,6 +56,7 @@ def test_a_labyrinth_and_planes_without_a_pattern():
     assert float(classified(2 + ring).wavelength) == pytest.approx(10, rel=0.03)
     assert classified(0 * X).pattern == "bare"
     assert classified(0 * X + 2).pattern == "uniform"
+    assert classified(9 + np.fft.ifft2(white).real).pattern == "uniform"
     assert classified(np.exp(-(X**2 + Y**2) / 9)).pattern == "spots"
 
 

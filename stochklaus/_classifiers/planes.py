@@ -67,16 +67,12 @@ def _outline(green: Mask, bare: Mask, spacing: Spacing) -> float:
 def measure(values: Floats, spacing: Spacing, periodic: bool, floors: Floors) -> tuple[Any, ...]:
     """Return the `_COLUMNS` of one frame."""
     known = np.isfinite(values)
-    if is_flat(values, floors):
-        if np.nanmax(np.abs(values)) <= floors.bare_below:
-            return "bare", 0.0, 0, 1, *NO_PEAK
-        if periodic:
-            return "uniform", 1.0, 1, 0, *NO_PEAK
-        peak = NO_PEAK
-    else:
-        peak = (spectra.periodic_peak if periodic else spectra.image_peak)(values, spacing)
-    if peak is NO_PEAK:  # brightness alone does not tell bare ground from full cover
-        return "uniform", math.nan, 0, 0, *NO_PEAK
+    if np.nanmax(np.abs(values)) <= floors.bare_below:
+        return "bare", 0.0, 0, 1, *NO_PEAK
+    find_peak = spectra.periodic_peak if periodic else spectra.image_peak
+    peak = NO_PEAK if is_flat(values, floors) else find_peak(values, spacing)
+    if peak is NO_PEAK:  # in an image, brightness alone does not tell bare ground from full cover
+        return "uniform", 1.0 if periodic else math.nan, int(periodic), 0, *NO_PEAK
     green = _vegetated(values, peak.wavelength, spacing, periodic)
     bare = known & ~green
     patches, gaps = pieces(green, periodic), pieces(bare, periodic)

@@ -46,7 +46,7 @@ def _ring(power: Floats, fy: Floats, fx: Floats, middle: float) -> Peak:
 
 
 def periodic_peak(values: Floats, spacing: Spacing) -> Peak:
-    """Return the ring with the most power."""
+    """Return the ring with the most power, unless it is hardly above the mean, as in noise."""
     fy, fx = _frequencies(values.shape, spacing)
     power, radius = _power(values), np.hypot(fy, fx)
     step = min(fy[1, 0], fx[1]) / 4
@@ -60,6 +60,9 @@ def periodic_peak(values: Floats, spacing: Spacing) -> Peak:
         - sums[(edges / 1.1).astype(int)]
     )
     best = np.argmax(near * (totals > 0) / np.maximum(edges, 1))
+    ring = np.abs(radius - best * step) <= 0.1 * best * step + step
+    if power[ring].mean() < 2 * power.mean() * (1 + 3 / math.sqrt(ring.sum())):
+        return NO_PEAK
     return _ring(power, fy, fx, best * step)
 
 

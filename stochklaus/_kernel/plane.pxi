@@ -31,15 +31,14 @@ cdef struct Across:
 
 
 cdef struct Lines:
-    # What one band keeps of one field. All but the last are whole lines.
-    double* below  # as it was before this step, like the next three
-    double* current
+    # What one band keeps of one field.
+    double* below  # as it was before this step, like the next two
     double* bottom
     double* top
     double* swept  # along x
     double* leaving  # the first sweep along y
     double* weighted
-    double* own_side  # a chunk
+    const double* above  # the line above the one in hand
     Solver solver
     Field signs
 
@@ -53,48 +52,69 @@ cdef class Band(Workspace):
     cdef double total
 
 
-cdef inline void couple_across(
-    const Across* across, Lines* own, double* values, const double* above, const double* swept,
-    double ratio, double kept, Py_ssize_t offset, Py_ssize_t rows,
+cdef inline void begin_along(
+    const Across* across, Lines* own, Run run, Py_ssize_t offset, const RightSide* given,
+    bint three,
 ) noexcept nogil:
-    """Put aside a chunk of w and its part of the right side, and begin the sweep along y."""
+    """Take the first sweep along x over a chunk of the right side, with its neighbours in y."""
+    cdef RightSide side = given[0]  # a copy, which no store can alter, stays in registers
+    cdef Solver* solver = &own.solver
+    cdef const double* powers = solver.powers[<int>BACKWARD] + run.passed
     cdef const double* below = own.below + offset
-    cdef double* current = own.current + offset
-    cdef double* own_side = own.own_side
-    cdef f64x lower = all64(across.lower), upper = all64(across.upper), gain = all64(-across.gain)
-    cdef f64x w, coupled
-    cdef Py_ssize_t index, slot
-    for index in range(rows * LANES // WIDTH64):
-        slot = index * WIDTH64
-        w = load64(values + slot)
-        coupled = fma64(lower, load64(below + slot) - w, upper * (load64(above + slot) - w))
-        store64(current + slot, w)
-        store64(own_side + slot, fma64(all64(kept), w, coupled))
-        store64(values + slot, fma64(all64(ratio), load64(swept + slot), gain * coupled))
+    cdef const double* above = own.above + offset
+    cdef double* swept = own.swept + offset
+    cdef f64x lower = all64(solver.gain * across.lower), upper = all64(solver.gain * across.upper)
+    cdef f64x ratio = all64(solver.ratio[<int>FORWARD])
+    cdef f64x running[LANES]
+    cdef f64x weighted[LANES]
+    cdef f64x value
+    cdef Py_ssize_t row, group, slot
+    side.k[1] = side.k[1] - lower - upper
+    load_row(solver.carries.first + run.stretch, running)
+    load_row(solver.carries.weighted + run.stretch, weighted)
+    for row in range(run.rows):
+        for group in range(LANES // WIDTH64):
+            slot = row * LANES + group * WIDTH64
+            value = fma64(lower, load64(below + slot), side_at(&side, slot, three))
+            running[group] = fma64(ratio, running[group], fma64(upper, load64(above + slot), value))
+            weighted[group] = fma64(all64(powers[row]), running[group], weighted[group])
+            store64(swept + slot, running[group])
+    store_row(solver.carries.first + run.stretch, running)
+    store_row(solver.carries.weighted + run.stretch, weighted)
 
 
 cdef inline void finish_along(
-    Lines* own, Run run, Py_ssize_t offset, double* values, double share, double power,
+    const Across* across, Lines* own, Run run, Py_ssize_t offset, double* values,
+    const double* before, double carried, double power,
 ) noexcept nogil:
-    """Take the second sweep along x, and add its `share` to the first along y."""
+    """Take the second sweep along x, and with it the first along y, from the line `before`."""
     cdef Solver* solver = &own.solver
     cdef const double* powers = solver.powers[<int>FORWARD] + run.length
-    cdef const double* swept = own.swept + offset
-    cdef double* weighted = own.weighted + offset
-    cdef f64x ratio = all64(solver.ratio[<int>BACKWARD])
+    cdef const double* swept = own.swept
+    cdef const double* above = own.above
+    cdef double* below = own.below
+    cdef double* weighted = own.weighted
+    cdef f64x ratio = all64(solver.ratio[<int>BACKWARD]), share = all64(across.gain * across.excess)
+    cdef f64x lower = all64(-across.gain * across.lower), upper = all64(-across.gain * across.upper)
+    cdef f64x middle = all64(across.gain * (across.lower + across.upper))
     cdef f64x running[LANES]
     cdef f64x missing[LANES]
-    cdef f64x value
+    cdef f64x value, w
     cdef Py_ssize_t row, group, slot
     load_row(solver.carries.second + run.stretch, running)
     load_row(solver.carries.missing + run.stretch, missing)
     for row in range(run.rows):
         for group in range(LANES // WIDTH64):
-            slot = run.entry - row * LANES + group * WIDTH64
+            slot = offset + run.entry - row * LANES + group * WIDTH64
             value = fma64(all64(powers[-row]), missing[group], load64(swept + slot))
             running[group] = fma64(ratio, running[group], value)
-            value = fma64(all64(share), running[group], load64(values + offset + slot))
-            store64(values + offset + slot, value)
+            w = load64(values + slot)
+            value = fma64(lower, load64(below + slot), middle * w)
+            value = fma64(upper, load64(above + slot), value)
+            value = fma64(all64(carried), load64(before + slot), value)
+            value = fma64(share, running[group], value)
+            store64(below + slot, w)
+            store64(values + slot, value)
             if power != 0.0:
                 store64(weighted + slot, fma64(all64(power), value, load64(weighted + slot)))
 
@@ -183,12 +203,10 @@ cdef class PlaneStepper(ProgramStepper):
         band.fields = <Lines*>band.allocate(self.count * sizeof(Lines))
         for field in range(self.count):
             own = band.fields + field
-            own.below = band.doubles(7 * slots + CHUNK)
-            own.current = own.below + slots
-            own.swept = own.below + 2 * slots
-            own.weighted = own.below + 3 * slots
-            own.own_side = own.below + 4 * slots
-            own.bottom = own.own_side + CHUNK
+            own.below = band.doubles(6 * slots)
+            own.swept = own.below + slots
+            own.weighted = own.swept + slots
+            own.bottom = own.weighted + slots
             own.top = own.bottom + slots
             own.leaving = own.top + slots
             self.reserve(&own.solver)
@@ -250,56 +268,46 @@ cdef class PlaneStepper(ProgramStepper):
         cdef Py_ssize_t line = band.first + row, start = line * layout.slots
         cdef Py_ssize_t field, rows, offset, first = 0
         cdef const Instruction* last
-        cdef const double* above
         cdef double* values
         cdef Lines* own
         cdef Across* across
         cdef RightSide side
+        cdef Run run
+        for field in range(self.count):
+            band.fields[field].above = self.fields[field].values + start + layout.slots
+            if row + 1 == band.count:
+                band.fields[field].above = self.lines_of(index + 1, field).bottom
         while first < layout.rows + (layout.tail > 0):
             rows = chunk_rows(layout, first)
             offset = first * LANES
-            for field in range(self.count):
-                own = band.fields + field
-                values = self.fields[field].values + start + offset
-                above = values + layout.slots
-                if row + 1 == band.count:
-                    above = self.lines_of(index + 1, field).bottom + offset
-                couple_across(
-                    self.across + field, own, values, above,
-                    values - layout.slots if row else own.below + offset,
-                    self.across[field].ratio[<int>FORWARD] if row else 0.0,
-                    band.program.last(self.means + field).k[1] + self.damped[field], offset, rows,
-                )
-                band.program.registers[field] = own.current + offset
+            run = run_of(layout, first, rows, FORWARD)
             for field in range(self.noise_count):
                 widen(
                     (<PlaneNoise>self.noises[field]).line(line, first, rows, band.room), 0, rows,
                     band.program.registers[self.count + field],
                 )
-            self.bind_maps(band.program, start + offset)
+            self.bind(band.program, start + offset)
             for field in range(self.count):
                 own = band.fields + field
                 last = band.program.run(self.means + field, rows)
-                side = right_side(band.program, last, 0.0, own.solver.gain)
-                side.own = own.own_side
-                side.k[1] = all64(own.solver.gain)
-                begin_sweep(
-                    &own.solver, FORWARD, run_of(layout, first, rows, FORWARD), &side,
-                    last.operation == SUM3, own.swept + offset,
-                )
+                side = right_side(band.program, last, self.damped[field], own.solver.gain)
+                if last.operation == SUM3:
+                    begin_along(self.across + field, own, run, offset, &side, True)
+                else:
+                    begin_along(self.across + field, own, run, offset, &side, False)
             first += rows
         for field in range(self.count):
             own = band.fields + field
             across = self.across + field
+            values = self.fields[field].values + start
             close_cycle(&own.solver, layout, FORWARD)
             for offset in range(1 + (layout.tail > 0)):
                 first = offset * layout.rows
                 finish_along(
-                    own, run_of(layout, first, layout.rows, BACKWARD), first * LANES,
-                    self.fields[field].values + start, across.gain * across.excess,
-                    across.powers[<int>BACKWARD][row],
+                    across, own, run_of(layout, first, layout.rows, BACKWARD), first * LANES,
+                    values, values - layout.slots if row else values,
+                    across.ratio[<int>FORWARD] if row else 0.0, across.powers[<int>BACKWARD][row],
                 )
-            own.below, own.current = own.current, own.below
 
     cdef void begin_band(self, Band band, Py_ssize_t index) noexcept nogil:
         cdef Py_ssize_t field, row, slots = self.layout.slots
@@ -336,8 +344,8 @@ cdef class PlaneStepper(ProgramStepper):
             own = band.fields + field
             # Two lines that BEGIN has done with take what enters the two sweeps.
             memset(own.swept, 0, slots * sizeof(double))
-            memset(own.current, 0, slots * sizeof(double))
-            above = own.current
+            memset(own.below, 0, slots * sizeof(double))
+            above = own.below
             for other in range(self.band_count):
                 entry = index * MOST_BANDS + other
                 add_line(
