@@ -262,7 +262,7 @@ def analysis():
     """Time the classifier and the balloon of the plane."""
     from PIL import Image
 
-    frame = sk.periodic_pattern(sk.Klausmeier(1.5), (8, 6), grid=square(256))
+    frame = sk.periodic_pattern(sk.Klausmeier(1.5), (10, 6), grid=square(256))
     quickest = best_seconds({"": lambda: sk.classify(frame)}, 9)[""]
     report("classify 256 x 256", 1e3 * quickest, "ms", most=20)
     phase = np.add.outer(np.arange(4000) / 5, np.arange(4000) / 3)

@@ -21,6 +21,7 @@ include "_kernel/implicit.pxi"
 include "_kernel/program.pxi"
 include "_kernel/line.pxi"
 include "_kernel/plane_noise.pxi"
+include "_kernel/plane_sweeps.pxi"
 include "_kernel/plane.pxi"
 
 

@@ -21,9 +21,10 @@ Value = float | Rainfall | Map
 
 # What results use besides their variables. A parameter of such a name is stored as model_NAME.
 _TAKEN = re.compile(
-    r"n|L|ny|Ly|dt|kind|seed|start|check|hold|width|prominence|window|median|periodic|score|speed|"
-    r"duration|walkers|sampler|uptake|normalize_noise|complete|increments|perturbation|source|runs|"
-    r"equations|parameters|biomass|control|reason|tolerance|converged|statistic|law|transverse|"
+    r"n|L|ny|Ly|ky|dt|kind|seed|start|check|hold|width|prominence|window|median|periodic|score|"
+    r"speed|duration|walkers|sampler|uptake|normalize_noise|complete|increments|perturbation|"
+    r"source|runs|maps|equations|parameters|biomass|control|reason|tolerance|converged|statistic|"
+    r"law|transverse|"
     r"(t|save|check|model|series|map|turing|format|stochklaus|begun|pulse)_\w+"
 )
 
