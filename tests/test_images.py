@@ -77,7 +77,7 @@ def test_world_files(tmp_path):
     Image.fromarray(BANDS).save(path := tmp_path / "a.png")
     with pytest.raises(ValueError, match="pixel_size"):
         sk.read_image(path)
-    (tmp_path / "a.pgw").write_text("4\n0\n0\n-4\n500000\n1200000\n")
+    (tmp_path / "a.pgw").write_text("4\n0\n0\n-4\n500000\n1200000\n", "utf-16")
     assert_bands(sk.read_image(path), 80)
     (tmp_path / "a.pgw").write_text("0.00004\n0\n0\n-0.00004\n28\n0.005\n")
     with pytest.warns(sk.AccuracyWarning, match="degrees"):

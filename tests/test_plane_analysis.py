@@ -60,6 +60,12 @@ def test_a_labyrinth_and_planes_without_a_pattern():
     assert classified(np.exp(-(X**2 + Y**2) / 9)).pattern == "spots"
 
 
+def test_noise_on_a_stable_uniform_state_is_no_pattern():
+    model = sk.Klausmeier(3.2, sigma=0.03)
+    run = sk.simulate(model, sk.uniform_state(model, grid=PLANE), 40, rng=1, save_every=None)
+    assert (sk.classify(run).pattern == "uniform").all()
+
+
 def test_local_maps_tell_two_halves_apart():
     found = classified(2 + np.where(X < 0, wave(20, 0), wave(0, 12)), maps=True)
     left, right = found.sel(x=-30, method="nearest"), found.sel(x=30, method="nearest")

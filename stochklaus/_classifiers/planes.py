@@ -67,7 +67,7 @@ def _outline(green: Mask, bare: Mask, spacing: Spacing) -> float:
 def measure(values: Floats, spacing: Spacing, periodic: bool, floors: Floors) -> tuple[Any, ...]:
     """Return the `_COLUMNS` of one frame."""
     known = np.isfinite(values)
-    if np.nanmax(np.abs(values)) <= floors.bare_below:
+    if periodic and np.abs(values).max() <= floors.bare_below:
         return "bare", 0.0, 0, 1, *NO_PEAK
     find_peak = spectra.periodic_peak if periodic else spectra.image_peak
     peak = NO_PEAK if is_flat(values, floors) else find_peak(values, spacing)

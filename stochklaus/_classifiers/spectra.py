@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 from stochklaus._tools.checks import Floats
 
 Spacing = tuple[float, float]  # along y, and along x
+_FAINT = 0.05
 _FEWEST_WAVES = 3  # across an image; anything longer is taken for lighting
 
 
@@ -62,6 +63,10 @@ def periodic_peak(values: Floats, spacing: Spacing) -> Peak:
     best = np.argmax(near * (totals > 0) / np.maximum(edges, 1))
     ring = np.abs(radius - best * step) <= 0.1 * best * step + step
     if power[ring].mean() < 2 * power.mean() * (1 + 3 / math.sqrt(ring.sum())):
+        return NO_PEAK
+    # Noise ripples a stable uniform state, faintly and at many wavelengths.
+    is_broad = max(power[ring].sum() / 0.5, power.max() / 0.02) < power.sum()
+    if is_broad and values.std() < _FAINT * abs(values.mean()):
         return NO_PEAK
     return _ring(power, fy, fx, best * step)
 

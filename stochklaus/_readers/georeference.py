@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from stochklaus._readers.text import lines_in
 from stochklaus._tools.problems import warn
 
 _RADIUS = 6_378_137.0  # WGS 84
@@ -92,7 +93,7 @@ def from_world_file(image: Path, rows: int) -> Placement | None:
     if (file := next((one for one in beside if one.is_file()), None)) is None:
         return None
     try:
-        affine = [float(word) for word in file.read_text("utf-8-sig").replace(",", ".").split()]
+        affine = [float(word) for word in " ".join(lines_in(file)).replace(",", ".").split()]
     except ValueError:
         affine = []
     if len(affine) != 6:

@@ -38,7 +38,7 @@ def _encodings(data: bytes) -> list[str]:
     return ["utf-8", "cp1252", "latin-1"]  # the last keeps the numbers of any other code page
 
 
-def _lines(path: Path) -> list[str]:
+def lines_in(path: Path) -> list[str]:
     """Return the lines, whatever the encoding and the line ends."""
     require_size(path, path.stat().st_size, MOST_TEXT_BYTES)
     data = path.read_bytes()
@@ -157,7 +157,7 @@ def _separator(path: Path, lines: list[str], one_column_likely: bool) -> str:
 
 def read_text(path: Path, asked: Collection[str], one_column_likely: bool) -> Table:
     """Read the table in a text file. `asked` are names that the caller expects in it."""
-    lines = _lines(path)
+    lines = lines_in(path)
     if (rows := ghcn_rows(lines)) is not None:
         return find_table(str(path), rows, asked)
     separator = _separator(path, lines, one_column_likely)
