@@ -73,6 +73,13 @@ def test_pixel_sizes_in_metres_feet_and_degrees(tmp_path):
     assert_bands(sk.read_image(path), 60)
 
 
+def test_the_command_writes_a_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(BANDS).save("a.png")
+    assert main(["classify", "a.png", "--pixel-size", "2", "--out", "a.csv"]) == 0
+    assert Path("a.csv").read_text().splitlines()[1].startswith("stripes,0.3")
+
+
 def test_world_files(tmp_path):
     Image.fromarray(BANDS).save(path := tmp_path / "a.png")
     with pytest.raises(ValueError, match="pixel_size"):

@@ -270,9 +270,3 @@ def test_every_command_takes_a_model(tmp_path, monkeypatch, capsys):
     assert sk.load("exit-times-1.nc").R.values.tolist() == [0.9, 1]
     assert main(["simulate", "--model", "rietkerk", "--set", "r=1"]) == 1
     assert "must be one of 'R'" in capsys.readouterr().err
-
-
-def test_the_default_counter_suits_rietkerks_shortest_stable_waves():
-    model = sk.models.rietkerk().replace(R=0.95)
-    found = sk.exit_times(model, 14, runs=1, t_max=8, grid=sk.Grid(768, 150.0), rng=1)
-    assert found.censored.all()  # and no warning

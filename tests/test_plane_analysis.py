@@ -24,7 +24,7 @@ def classified(values, **options):
 
 
 @pytest.mark.parametrize("noise", [0, 0.4])
-@pytest.mark.parametrize(("kx", "ky"), [(7, 0), (0, 5), (6, 4), (-3, 6)])
+@pytest.mark.parametrize(("kx", "ky"), [(7, 0), (1, 0), (0, 5), (6, 4), (-3, 6)])
 def test_stripes_in_any_direction(kx, ky, noise):
     specks = noise * np.random.default_rng(0).standard_normal(X.shape)
     found = classified(3 + wave(kx, ky, 1.3) + specks)

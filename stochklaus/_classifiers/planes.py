@@ -78,12 +78,12 @@ def measure(values: Floats, spacing: Spacing, periodic: bool, floors: Floors) ->
     patches, gaps = pieces(green, periodic), pieces(bare, periodic)
     cover = np.count_nonzero(green) / np.count_nonzero(known)
     # N equal discs of area A in all have an outline P with P² = 4πAN.
-    area = np.count_nonzero(green if patches >= gaps else bare) * spacing[0] * spacing[1]
-    discs = abs(patches - gaps) + 1
-    if 4 * math.pi * area * discs > _ROUND * _outline(green, bare, spacing) ** 2 and (
-        peak.anisotropy < _ALIGNED or discs > 2
-    ):
-        kind = "spots" if patches > gaps or (patches == gaps and cover < 0.5) else "gaps"
+    spotted = patches > gaps or (patches == gaps and cover < 0.5)
+    parts, discs = green if spotted else bare, abs(patches - gaps) + 1
+    area = np.count_nonzero(parts) * spacing[0] * spacing[1]
+    is_band = discs <= 2 and (parts.any(0).all() or parts.any(1).all())
+    if not is_band and 4 * math.pi * area * discs > _ROUND * _outline(green, bare, spacing) ** 2:
+        kind = "spots" if spotted else "gaps"
     else:
         kind = "stripes" if peak.anisotropy >= _ALIGNED else "labyrinth"
     return kind, cover, patches, gaps, *peak

@@ -65,7 +65,7 @@ def periodic_peak(values: Floats, spacing: Spacing) -> Peak:
     if power[ring].mean() < 2 * power.mean() * (1 + 3 / math.sqrt(ring.sum())):
         return NO_PEAK
     # Noise ripples a stable uniform state, faintly and at many wavelengths.
-    is_broad = max(power[ring].sum() / 0.5, power.max() / 0.02) < power.sum()
+    is_broad = max(power[ring].sum() / 0.5, power.max() / 0.1) < power.sum()
     if is_broad and values.std() < _FAINT * abs(values.mean()):
         return NO_PEAK
     return _ring(power, fy, fx, best * step)

@@ -88,8 +88,11 @@ def numerics(args: Namespace, model: Description) -> dict[str, Any]:
     if args.fast or args.faster:
         base = fast_settings(**length, faster=args.faster)
     scheme = given(args, "dt", "sampler", "normalize_noise", "uptake")
+    grid = _domain(args, base["grid"])
+    if isinstance(grid, Plane) and base["scheme"].uptake == "implicit":
+        scheme.setdefault("uptake", "stabilized")  # what a stiff model has on a plane
     return {
-        "grid": _domain(args, base["grid"]),
+        "grid": grid,
         "scheme": Scheme(**asdict(base["scheme"]) | scheme),
     }
 

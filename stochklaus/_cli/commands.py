@@ -98,6 +98,8 @@ def exit_times(args: Namespace) -> None:
     )
     for name in given(args, *(direct if args.rare else rare)):
         raise ValueError(f"--{name.replace('_', '-')} applies only with{'out' * args.rare} --rare")
+    if isinstance(args.k, tuple) and len(args.n or ()) < 2:
+        raise ValueError("--k KXxKY is a lattice of spots, which needs a plane such as --n 256x256")
     if args.rare:
         _experiment(args, sk.rare_exit_times, *shared, *rare, runs=16)
     else:

@@ -164,9 +164,8 @@ def convergence(result: xr.Dataset) -> str:
 
 def as_csv(result: xr.Dataset) -> str:
     """Return the variables that the summary shows, with a row for each cell."""
-    like = next(
-        n for n in ("mean_exit_time", "mean_wave_number", "k_min", "pulse_number") if n in result
-    )
+    names = ("mean_exit_time", "mean_wave_number", "k_min", "pulse_number", "pattern")
+    like = next(name for name in names if name in result)
     dims = result[like].dims
     columns = result[[name for name in result.data_vars if result[name].dims == dims]]
     frame = (columns if dims else columns.expand_dims("row")).to_dataframe(dims or None)

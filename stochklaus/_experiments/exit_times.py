@@ -153,7 +153,8 @@ class ExitRule:
                     complaints.append(where + complaint)
         if complaints:
             others = len(complaints) - 1
-            warn(complaints[0] + f" (and likewise in {others} more cells)" * bool(others))
+            worst = next((one for one in complaints if "counts as" in one), complaints[0])
+            warn(worst + f" (and likewise in {others} more cells)" * bool(others))
 
 
 @dataclass(frozen=True)

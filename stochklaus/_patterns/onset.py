@@ -288,7 +288,6 @@ def neutral_point(medium: Medium, kappa: float) -> Floats | None:
     return None
 
 
-@lru_cache(maxsize=64)
 def largest_kappa(medium: Medium) -> float:
     """Return the kappa beyond which no pattern branches off."""
     low = high = onset(medium).kappa

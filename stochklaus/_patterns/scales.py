@@ -7,7 +7,7 @@ import numpy as np
 from stochklaus._model.description import Description, Scales
 from stochklaus._model.klausmeier import PAPER_SCALES
 from stochklaus._patterns.medium import Medium
-from stochklaus._patterns.onset import largest_kappa, onset
+from stochklaus._patterns.onset import onset
 from stochklaus._patterns.sheet import reference_wave
 from stochklaus._patterns.wave import serial_algebra
 from stochklaus._tools.checks import Floats
@@ -20,11 +20,9 @@ def pulse_width(biomass: Floats, wavelength: float) -> float:
     return float((biomass > (biomass.min() + biomass.max()) / 2).mean()) * wavelength
 
 
-def scales_for(
-    biomass: Floats, wavelength: float, time: float = 1.0, shortest: float = math.inf
-) -> Scales:
+def scales_for(biomass: Floats, wavelength: float, time: float = 1.0) -> Scales:
     """Return the paper's scales, in proportion to another pattern, to two digits."""
-    width = min(wavelength / 2, 1.3 * shortest)  # stable waves may be far shorter than this one
+    width = wavelength / 2
     lengths = (
         np.array([PAPER_SCALES.window, PAPER_SCALES.shortest]) * wavelength / _PAPER_WAVELENGTH
     )
@@ -42,8 +40,7 @@ def scales_of(model: Description) -> Scales | None:
     except (ValueError, RuntimeError):
         return None
     biomass = wave.sampled(16 * wave.modes)[medium.biomass]
-    time, shortest = _PAPER_RATE / onset(medium).rate, 2 * math.pi / largest_kappa(medium)
-    return scales_for(biomass, 2 * math.pi / wave.kappa, time, shortest)
+    return scales_for(biomass, 2 * math.pi / wave.kappa, _PAPER_RATE / onset(medium).rate)
 
 
 def required_scales(model: Description, *arguments: str) -> Scales:

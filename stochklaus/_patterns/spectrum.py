@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from stochklaus._model.description import Description
-from stochklaus._model.grid import DEFAULT_GRID, Grid
+from stochklaus._model.grid import DEFAULT_GRID, Grid, Plane
 from stochklaus._model.records import describe, labelled
 from stochklaus._model.resolution import warn_if_too_coarse
 from stochklaus._patterns.bloch import SPECTRUM_TAIL, Spectrum, eigenvalues, neutral
@@ -118,6 +118,8 @@ def stable_wave_numbers(model: Description, *, grid: Grid = DEFAULT_GRID) -> NDA
     numpy.ndarray
         Increasing, and empty if no pattern is stable.
     """
+    if isinstance(grid, Plane):
+        raise ValueError("stable_wave_numbers is for a line: take busse_balloon(transverse=True)")
     a, unit = control_value(model, "stable_wave_numbers"), unit_of(grid)
     medium = Medium.of(model, "stable_wave_numbers", grid.h)
     if grid.h > math.pi / 2 * max(

@@ -151,6 +151,8 @@ def balloon_path(
     dim = control_in(result.attrs)
     if (series := series_in(result.attrs, parameters_in(result.attrs)[dim])) is None:
         raise ValueError(f"this plot needs a result whose {dim} is a Rainfall")
+    if "ny" in result.attrs and "density" not in result:
+        raise ValueError("this plot counts pulses, so it needs a run on a line")
     data = classify(result, width=width, prominence=prominence) if biomass_in(result) else result
     variable = "pulse_number" if "pulse_number" in data else "mean_wave_number"
     data, ax = reduced(data, variable, {"t"}), axes_for(ax)
