@@ -81,7 +81,8 @@ def measure(values: Floats, spacing: Spacing, periodic: bool, floors: Floors) ->
     spotted = patches > gaps or (patches == gaps and cover < 0.5)
     parts, discs = green if spotted else bare, abs(patches - gaps) + 1
     area = np.count_nonzero(parts) * spacing[0] * spacing[1]
-    is_band = discs <= 2 and (parts.any(0).all() or parts.any(1).all())
+    spans = parts.any(0).all() or parts.any(1).all()
+    is_band = spans and (discs == 1 or (discs == 2 and peak.anisotropy >= _ALIGNED))
     if not is_band and 4 * math.pi * area * discs > _ROUND * _outline(green, bare, spacing) ** 2:
         kind = "spots" if spotted else "gaps"
     else:
