@@ -84,9 +84,10 @@ cdef class SuppliedNoise(Noise):
 
 
 cdef inline void moving_average(
-    const float* white, const float* taps, Py_ssize_t tap_count, Py_ssize_t size, float* out,
+    const float* white, Py_ssize_t stride, const float* taps, Py_ssize_t tap_count, Py_ssize_t size,
+    float* out,
 ) noexcept nogil:
-    """Set out[i] to the sum of taps[j] white[i - j LANES]; may run OVERRUN past `size`."""
+    """Set out[i] to the sum of taps[j] white[i - j stride]; may run OVERRUN past `size`."""
     cdef f32x sums[UNROLL]
     cdef f32x weight
     cdef Py_ssize_t block, tap, part
@@ -97,7 +98,7 @@ cdef inline void moving_average(
         for part in range(UNROLL):
             sums[part] = weight * load32(source + part * WIDTH32)
         for tap in range(1, tap_count):
-            source -= LANES
+            source -= stride
             weight = all32(taps[tap])
             for part in range(UNROLL):
                 sums[part] = fma32(weight, load32(source + part * WIDTH32), sums[part])
@@ -139,9 +140,12 @@ cdef class StencilNoise(Noise):
             )
 
     cdef void draw(self, int64_t step) noexcept nogil:
+        draw_normals(&self.generators, self.white, (self.layout.n + PAIR - 1) // PAIR)
+        self.wrap()
+
+    cdef inline void wrap(self) noexcept nogil:
         cdef Py_ssize_t border = (self.tap_count - 1) * LANES
         cdef Py_ssize_t entry
-        draw_normals(&self.generators, self.white, (self.layout.n + PAIR - 1) // PAIR)
         for entry in range(border):
             self.white[entry - border] = self.white[self.borrowed[entry]]
         if self.layout.tail:
@@ -152,7 +156,7 @@ cdef class StencilNoise(Noise):
         cdef const float* white = self.white + first * LANES
         if first == self.layout.rows:
             white = self.tail
-        moving_average(white, self.taps, self.tap_count, count * LANES, self.tile.drawn)
+        moving_average(white, LANES, self.taps, self.tap_count, count * LANES, self.tile.drawn)
 
 
 ctypedef void (*Execute)(void* plan, void* source, void* target) noexcept nogil

@@ -6,23 +6,28 @@
 #
 #     (g - X) z = right side + Y w,        (g - Y) w' = g z - Y w.
 #
-# BEGIN goes up the lines: it solves along x in cache, and takes the first sweep
-# along y. FINISH comes down with the second. Along y, bands of lines play the
-# part of the stretches in solve.pxi, so each band can have a thread.
+# BEGIN solves each line along x in cache, and takes the first sweep along y.
+# FINISH takes the second. Steps go up and down the lines in turn, so one pass over
+# memory finishes a step, one line ahead, and begins the next. Along y, bands of
+# lines play the part of the stretches in solve.pxi, so each band can have a thread.
 
 cdef enum Phase:
-    # After FINISH and BEGIN.
-    DRAW = 3
-    SUM = 4  # plus the number of the mean
+    # After the combinations of FINISH and BEGIN.
+    SUM = 4  # times the number of the mean, from 1
 
 
 @cython.final
 cdef class Band(Workspace):
-    cdef Py_ssize_t first, count
+    cdef Py_ssize_t index, first, count
     cdef Program program
     cdef Lines* fields
-    cdef double* room
+    cdef Turn* turns
+    cdef double echo[MOST_FIELDS][2]  # as in Solver
     cdef double total
+
+    cdef inline Py_ssize_t line_at(self, Py_ssize_t row, int direction) noexcept nogil:
+        """Return the line that a pass comes to in turn `row`."""
+        return self.first + (row if direction == FORWARD else self.count - 1 - row)
 
 
 @cython.final
@@ -34,7 +39,7 @@ cdef class PlaneStepper(ProgramStepper):
     cdef void* noises[MOST_FIELDS]
     cdef readonly Py_ssize_t band_count
     cdef Py_ssize_t noise_count, means
-    cdef Across* across
+    cdef Across across[MOST_FIELDS]
     cdef object on_all_bands
 
     def __init__(
@@ -58,66 +63,50 @@ cdef class PlaneStepper(ProgramStepper):
             require_length("a noise", noise.layout.n, n)
             require_length("a noise's lines", noise.lines, lines)
             self.noises[index] = <void*>noise
-        self.across = <Across*>self.allocate(self.count * sizeof(Across))
         for index in range(self.count):
-            self.across[index].lower = across[index, 0]
-            self.across[index].upper = across[index, 1]
             for direction in range(2):
+                self.across[index].coupling[direction] = across[index, direction]
                 self.across[index].powers[direction] = self.doubles(lines + 1)
 
     cdef Band make_band(self, compiled, Py_ssize_t index):
         cdef Band band = Band()
         cdef Lines* own
         cdef Py_ssize_t field, slots = self.layout.slots
+        cdef double* room = band.doubles(7 * self.count * slots)
+        band.index = index
         band.first = band_start(self.lines, index)
         band.count = band_start(self.lines, index + 1) - band.first
         band.program = Program(compiled)
-        band.room = band.doubles(CHUNK)
         band.fields = <Lines*>band.allocate(self.count * sizeof(Lines))
+        band.turns = <Turn*>band.allocate(self.count * sizeof(Turn))
         for field in range(self.count):
             own = band.fields + field
-            own.below = band.doubles(6 * slots)
-            own.swept = own.below + slots
-            own.weighted = own.swept + slots
-            own.bottom = own.weighted + slots
-            own.top = own.bottom + slots
-            own.leaving = own.top + slots
+            own.behind = room + 7 * field * slots
+            own.in_hand = own.behind + slots
+            own.missing = own.in_hand + slots
+            own.weighted = own.missing + slots
+            own.spare = own.weighted + slots
+            own.edge[0] = own.spare + slots
+            own.edge[1] = own.edge[0] + slots
             self.reserve(&own.solver)
         return band
 
-    cdef inline Lines* lines_of(self, Py_ssize_t band, Py_ssize_t field) noexcept nogil:
-        return (<Band>self.bands[(band + self.band_count) % self.band_count]).fields + field
+    cdef inline void* band_at(self, Py_ssize_t index) noexcept nogil:
+        return self.bands[(index + self.band_count) % self.band_count]
 
-    cdef void join_bands(self, Across* across) noexcept:
-        """Follow a unit from each band once round the circle, as tabulate_reach does."""
-        cdef Py_ssize_t count = self.band_count, source, band, other, line, direction
-        cdef double* reach
-        cdef double left, echo
-        for direction in range(2):
-            reach = &across.missing[0] if direction == FORWARD else &across.entering[0]
-            for source in range(count):
-                left = 1.0 / (1.0 - across.powers[direction][self.lines])
-                band = source
-                for _ in range(count):
-                    band = (band + (1 if direction == FORWARD else count - 1)) % count
-                    reach[band * MOST_BANDS + source] = left
-                    left *= across.powers[direction][(<Band>self.bands[band]).count]
-        memset(across.echo, 0, sizeof(across.echo))
-        for other in range(count):
-            echo = 0.0
-            for line in range((<Band>self.bands[other]).count):
-                echo += across.powers[<int>FORWARD][line + 1] * across.powers[<int>BACKWARD][line]
-            for band in range(count):
-                for source in range(count):
-                    across.echo[band * MOST_BANDS + source] += (
-                        across.entering[band * MOST_BANDS + other] * echo
-                        * across.missing[other * MOST_BANDS + source]
-                    )
+    cdef inline Lines* lines_of(self, Py_ssize_t band, Py_ssize_t field) noexcept nogil:
+        return (<Band>self.band_at(band)).fields + field
+
+    cdef inline double* line_of(
+        self, Band band, Py_ssize_t field, Py_ssize_t row, int direction,
+    ) noexcept nogil:
+        return self.fields[field].values + band.line_at(row, direction) * self.layout.slots
 
     cdef set_damping(self, const double[::1] damping):
-        cdef Py_ssize_t field, band
+        cdef Py_ssize_t field, direction
         cdef Across* across
         cdef Terms terms
+        cdef Band band
         for field in range(self.count):
             if self.damped[field] == self.dt * damping[field]:
                 continue
@@ -125,170 +114,230 @@ cdef class PlaneStepper(ProgramStepper):
             terms = self.terms[field]
             across = self.across + field
             across.excess = 1 + terms.decay + self.damped[field]
-            for band in range(self.band_count):
-                factor(
-                    &self.lines_of(band, field).solver, terms.lower, across.excess, terms.upper,
-                    self.layout,
-                )
             across.gain = find_ratios(
-                across.lower, across.excess, across.upper, across.ratio, across.powers, self.lines
+                across.coupling[0], across.excess, across.coupling[1], across.ratio, across.powers,
+                self.lines,
             )
-            self.join_bands(across)
+            for band in self.kept[:self.band_count]:
+                factor(
+                    &band.fields[field].solver, terms.lower, across.excess, terms.upper, self.layout
+                )
+                for direction in range(2):
+                    band.echo[field][direction] = echo_of(across.powers, direction, band.count)
 
-    cdef void begin_line(self, Band band, Py_ssize_t index, Py_ssize_t row) noexcept nogil:
-        """Solve line `row` of band `index` along x, and take the first sweep along y."""
+    cdef inline Ahead ahead_of(
+        self, Band band, Py_ssize_t field, Py_ssize_t row, int direction, bint unfinished,
+    ) noexcept nogil:
+        """Tell how to finish a band's line. Edges are as `join` found them, in any pass."""
+        cdef Across* across = self.across + field
+        if row == band.count:
+            return Ahead(self.lines_of(band.index + onward(direction), field).edge[direction], 0, 0)
+        if row == 0 or row == band.count - 1:
+            return Ahead(band.fields[field].edge[1 - direction if row else direction], 0, 0)
+        if not unfinished:
+            return Ahead(self.line_of(band, field, row, direction), 0, 0)
+        return Ahead(
+            self.line_of(band, field, row, direction), across.ratio[direction],
+            across.powers[1 - direction][band.count - row],
+        )
+
+    cdef inline void plan_turn(
+        self, Band band, Py_ssize_t field, Py_ssize_t row, int direction, bint unfinished,
+    ) noexcept nogil:
+        cdef Turn* turn = band.turns + field
+        cdef Py_ssize_t stride = onward(direction) * self.layout.slots
+        turn.ahead = self.ahead_of(band, field, row + 1, direction, unfinished)
+        turn.values = self.line_of(band, field, row, direction)
+        # The place of the line ahead is free once that is finished, and is in the cache.
+        turn.swept = turn.values + stride if row + 1 < band.count else band.fields[field].spare
+        turn.before = turn.values - stride if row else turn.values
+        turn.carried = self.across[field].ratio[direction] if row else 0.0
+        turn.weight = self.across[field].powers[1 - direction][row]
+        turn.coming = turn.values + 2 * stride if row + 2 < band.count else turn.values
+
+    cdef void begin_line(
+        self, Band band, Py_ssize_t row, int direction, bint unfinished,
+    ) noexcept nogil:
+        """Solve a band's line along x, and take the first sweep along y."""
         cdef Layout layout = self.layout
-        cdef Py_ssize_t line = band.first + row, start = line * layout.slots
-        cdef Py_ssize_t field, rows, offset, first = 0
+        cdef Py_ssize_t line = band.line_at(row, direction)
+        cdef Py_ssize_t field, index, rows, first = 0
         cdef const Instruction* last
-        cdef double* values
         cdef Lines* own
         cdef Across* across
         cdef RightSide side
-        cdef Run run
+        cdef double scale
+        cdef double couplings[2]
         for field in range(self.count):
-            band.fields[field].above = self.fields[field].values + start + layout.slots
-            if row + 1 == band.count:
-                band.fields[field].above = self.lines_of(index + 1, field).bottom
+            self.plan_turn(band, field, row, direction, unfinished)
+        for index in range(self.noise_count):
+            (<PlaneNoise>self.noises[index]).draw_line(band.index)
         while first < layout.rows + (layout.tail > 0):
             rows = chunk_rows(layout, first)
-            offset = first * LANES
-            run = run_of(layout, first, rows, FORWARD)
-            for field in range(self.noise_count):
+            for index in range(self.noise_count):
                 widen(
-                    (<PlaneNoise>self.noises[field]).line(line, first, rows, band.room), 0, rows,
-                    band.program.registers[self.count + field],
+                    (<PlaneNoise>self.noises[index]).chunk(band.index, line, first, rows), 0, rows,
+                    band.program.registers[self.count + index],
                 )
-            self.bind(band.program, start + offset)
+            for field in range(self.count):
+                band.program.registers[field] = band.fields[field].in_hand + first * LANES
+            self.bind_maps(band.program, line * layout.slots + first * LANES)
             for field in range(self.count):
                 own = band.fields + field
+                across = self.across + field
+                # Both solves' gains go into the right side.
+                scale = own.solver.gain * across.excess * across.gain
+                couplings[0] = scale * across.coupling[direction]
+                couplings[1] = scale * across.coupling[1 - direction]
                 last = band.program.run(self.means + field, rows)
-                side = right_side(band.program, last, self.damped[field], own.solver.gain)
-                if last.operation == SUM3:
-                    begin_along(self.across + field, own, run, offset, &side, True)
-                else:
-                    begin_along(self.across + field, own, run, offset, &side, False)
+                side = right_side(band.program, last, self.damped[field], scale)
+                begin_chunk(
+                    own, band.turns + field, couplings, run_of(layout, first, rows, FORWARD),
+                    first * LANES, &side, last.operation == SUM3,
+                )
             first += rows
         for field in range(self.count):
+            close_cycle(&band.fields[field].solver, layout, FORWARD)
+        for field in range(self.count):
             own = band.fields + field
-            across = self.across + field
-            values = self.fields[field].values + start
-            close_cycle(&own.solver, layout, FORWARD)
-            for offset in range(1 + (layout.tail > 0)):
-                first = offset * layout.rows
-                finish_along(
-                    across, own, run_of(layout, first, layout.rows, BACKWARD), first * LANES,
-                    values, values - layout.slots if row else values,
-                    across.ratio[<int>FORWARD] if row else 0.0, across.powers[<int>BACKWARD][row],
-                )
-
-    cdef void begin_band(self, Band band, Py_ssize_t index) noexcept nogil:
-        cdef Py_ssize_t field, row, slots = self.layout.slots
-        cdef size_t size = slots * sizeof(double)
-        for field in range(self.count):
-            memcpy(band.fields[field].below, self.lines_of(index - 1, field).top, size)
-            memset(band.fields[field].weighted, 0, size)
-        for row in range(band.count):
-            self.begin_line(band, index, row)
-        for field in range(self.count):
-            row = band.first + band.count - 1
-            memcpy(band.fields[field].leaving, self.fields[field].values + row * slots, size)
-
-    cdef void keep_edges(self, Band band) noexcept nogil:
-        cdef Py_ssize_t field, slots = self.layout.slots
-        cdef const double* values
-        for field in range(self.count):
-            values = self.fields[field].values + band.first * slots
-            memcpy(band.fields[field].bottom, values, slots * sizeof(double))
-            memcpy(
-                band.fields[field].top, values + (band.count - 1) * slots, slots * sizeof(double)
+            finish_turn(
+                own, band.turns + field, 1.0 / (own.solver.gain * self.across[field].excess), layout
             )
+            own.behind, own.in_hand = own.in_hand, own.behind
 
-    cdef void finish_band(self, Band band, Py_ssize_t index) noexcept nogil:
-        cdef Py_ssize_t field, other, row, entry, rows = self.layout.rows, slots = self.layout.slots
-        cdef Py_ssize_t tail = rows * LANES
-        cdef Across* across
+    cdef void begin_band(self, Band band, int direction, bint unfinished) noexcept nogil:
+        cdef Py_ssize_t field, row, index
+        cdef size_t size = self.layout.slots * sizeof(double)
         cdef Lines* own
-        cdef double* values
-        cdef double* above
-        cdef double ratio, power
+        for index in range(self.noise_count):
+            (<PlaneNoise>self.noises[index]).enter_band(self.step, band.index)
         for field in range(self.count):
-            across = self.across + field
             own = band.fields + field
-            # Two lines that BEGIN has done with take what enters the two sweeps.
-            memset(own.swept, 0, slots * sizeof(double))
-            memset(own.below, 0, slots * sizeof(double))
-            above = own.below
-            for other in range(self.band_count):
-                entry = index * MOST_BANDS + other
-                add_line(
-                    own.swept, across.missing[entry], self.lines_of(other, field).leaving, slots
+            index = band.index - onward(direction)
+            memcpy(own.behind, self.lines_of(index, field).edge[1 - direction], size)
+            memcpy(own.in_hand, own.edge[direction], size)
+            memset(own.weighted, 0, size)
+        for row in range(band.count):
+            self.begin_line(band, row, direction, unfinished)
+
+    cdef void finish_band(self, Band band, int direction) noexcept nogil:
+        cdef Py_ssize_t field, row
+        for field in range(self.count):
+            for row in range(band.count):
+                finish_line(
+                    band.fields + field, self.ahead_of(band, field, row, direction, True),
+                    self.line_of(band, field, max(row - 1, 0), direction),
+                    self.line_of(band, field, row, direction), self.layout,
                 )
-                add_line(above, across.echo[entry], self.lines_of(other, field).leaving, slots)
-                add_line(above, across.entering[entry], self.lines_of(other, field).weighted, slots)
-            ratio = across.ratio[<int>BACKWARD]
-            for row in range(band.count - 1, -1, -1):
-                values = self.fields[field].values + (band.first + row) * slots
-                power = across.powers[<int>FORWARD][row + 1]
-                finish_across(values, above, own.swept, ratio, power, rows, own.signs.signs)
-                if self.layout.tail:
-                    finish_across(
-                        values + tail, above + tail, own.swept + tail, ratio, power, 1,
-                        own.signs.signs + LANES,
+
+    cdef void carry_round(self, Py_ssize_t field, int direction, bint second) noexcept nogil:
+        """Find what enters each band in a sweep, from what would leave it if nothing did.
+
+        One lap from zero gives what enters the first band, since later laps are a series.
+        """
+        cdef const double* powers = self.across[field].powers[direction]
+        cdef double* carried = self.lines_of(0, field).spare
+        cdef const double* leaving
+        cdef Lines* own
+        cdef Py_ssize_t turn, index, count, size = self.layout.slots * sizeof(double)
+        memset(carried, 0, size)
+        for turn in range(2 * self.band_count):
+            index = turn % self.band_count * onward(direction)
+            own = self.lines_of(index, field)
+            count = (<Band>self.band_at(index)).count
+            leaving = own.weighted
+            if not second:
+                leaving = self.line_of(<Band>self.band_at(index), field, count - 1, direction)
+            if turn == self.band_count:
+                add_lines(
+                    carried, carried, powers[self.lines] / (1.0 - powers[self.lines]), carried,
+                    self.layout,
+                )
+            if turn >= self.band_count and not second:
+                memcpy(own.missing, carried, size)
+            add_lines(carried, leaving, powers[count], carried, self.layout)
+            if turn >= self.band_count and second:
+                memcpy(own.edge[1 - direction], carried, size)
+
+    cdef void join(self, Py_ssize_t field, int direction) noexcept nogil:
+        """After a first sweep along y, find what it missed and each band's finished edges."""
+        cdef Py_ssize_t index, slot
+        cdef Lines* own
+        cdef Lines* after
+        self.carry_round(field, direction, False)
+        for index in range(self.band_count):
+            own = self.lines_of(index, field)
+            add_lines(
+                own.weighted, own.weighted, (<Band>self.bands[index]).echo[field][direction],
+                own.missing, self.layout,
+            )
+        self.carry_round(field, 1 - direction, True)
+        for index in range(self.band_count):
+            after = self.lines_of(index + onward(direction), field)
+            add_lines(
+                self.lines_of(index, field).edge[1 - direction], after.missing,
+                self.across[field].ratio[1 - direction], after.edge[direction], self.layout,
+            )
+        # The sweeps carry what is not finite to the start of its stretch, on every edge.
+        own = self.lines_of(0, field)
+        for index in range(LANES + self.layout.tail):
+            slot = index if index < LANES else (self.layout.rows - 1) * LANES + index
+            self.blew_up |= not isfinite(own.edge[direction][slot])
+
+    cdef void work_on(self, int phase, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        cdef int direction = direction_of(self.step)
+        cdef Py_ssize_t turn, index, line
+        cdef double total
+        for turn in range(stop - start):
+            index = start + turn if direction == FORWARD else stop - 1 - turn
+            if phase >= SUM:
+                total = 0.0
+                for line in range(band_start(self.lines, index), band_start(self.lines, index + 1)):
+                    total += self.sum_over(
+                        (<Band>self.bands[index]).program, phase // SUM - 1, line
                     )
-                above = values
-        self.keep_edges(band)
+                (<Band>self.bands[index]).total = total
+            elif phase & BEGIN:
+                self.begin_band(<Band>self.bands[index], direction, phase & FINISH)
+            else:
+                self.finish_band(<Band>self.bands[index], direction)
 
-    cdef void work_on(self, int phase, Py_ssize_t index) noexcept nogil:
-        cdef Py_ssize_t entry
-        cdef double total = 0.0
-        if phase == BEGIN:
-            self.begin_band(<Band>self.bands[index], index)
-        elif phase >= SUM:
-            for entry in range(band_start(self.lines, index), band_start(self.lines, index + 1)):
-                total += self.sum_over((<Band>self.bands[index]).program, phase - SUM, entry)
-            (<Band>self.bands[index]).total = total
-        else:
-            if phase == FINISH:
-                self.finish_band(<Band>self.bands[index], index)
-            for entry in range(self.noise_count):
-                (<PlaneNoise>self.noises[entry]).draw_band(self.step, index)
-
-    def work(self, int phase, Py_ssize_t first, Py_ssize_t stop):
+    def work(self, int phase, Py_ssize_t start, Py_ssize_t stop):
         """Do one phase of a step on some bands. Only `advance_with` may ask for it."""
-        cdef Py_ssize_t index
         cdef uint64_t mode
-        if self.on_all_bands is None or not 0 <= first <= stop <= self.band_count:
+        if self.on_all_bands is None or not 0 <= start <= stop <= self.band_count:
             raise ValueError("there is no such work")
         with nogil:
             mode = flush_subnormals()
-            for index in range(first, stop):
-                self.work_on(phase, index)
+            self.work_on(phase, start, stop)
             restore_float_mode(mode)
 
     cdef int everywhere(self, int phase) except -1 nogil:
-        cdef Py_ssize_t index
+        cdef Py_ssize_t index, field, stretch
+        cdef uint64_t* signs
         if self.on_all_bands is None:
-            for index in range(self.band_count):
-                self.work_on(phase, index)
+            self.work_on(phase, 0, self.band_count)
         else:
             with gil:
                 self.on_all_bands(phase)
+        for field in range(self.count):
+            for index in range(self.band_count):
+                signs = self.lines_of(index, field).signs
+                if phase & FINISH:
+                    for stretch in range(STRETCHES):
+                        self.fields[field].signs[stretch] |= signs[stretch]
+                memset(signs, 0, STRETCHES * sizeof(uint64_t))
         return 0
 
-    cdef int take_step(self) except -1 nogil:
+    cdef int begin_step(self, int unfinished) except -1 nogil:
         cdef Py_ssize_t index, mean, field
-        cdef bint drawn = True
         cdef double total
         for index in range(self.noise_count):
             (<PlaneNoise>self.noises[index]).draw(self.step)
-            drawn &= (<PlaneNoise>self.noises[index]).bands_drawn == self.step
-        if not drawn:
-            self.everywhere(DRAW)
         for index in range(self.band_count):
             (<Band>self.bands[index]).program.force(self.forcing_now())
         for mean in range(self.means):
-            self.everywhere(SUM + mean)
+            self.everywhere(SUM * (1 + mean))
             total = 0.0
             for index in range(self.band_count):
                 total += (<Band>self.bands[index]).total
@@ -296,29 +345,30 @@ cdef class PlaneStepper(ProgramStepper):
                 (<Band>self.bands[index]).program.set_mean(
                     mean, total / (self.lines * self.layout.n)
                 )
-        self.everywhere(BEGIN)
-        self.step += 1
-        self.everywhere(FINISH)  # which also draws the next step's noise
-        for index in range(self.noise_count):
-            (<PlaneNoise>self.noises[index]).bands_drawn = self.step
+        self.everywhere(unfinished | BEGIN)
         for field in range(self.count):
-            for index in range(self.band_count):
-                self.blew_up |= not isfinite(self.lines_of(index, field).bottom[0])
+            self.join(field, direction_of(self.step))
+        self.step += 1
         return 0
 
     cdef int take_steps(self, int64_t last) except -1 nogil:
-        cdef Py_ssize_t index, field, stretch
-        cdef uint64_t* signs
+        cdef Py_ssize_t index, field
+        cdef int direction, unfinished = 0
         for index in range(self.band_count):
-            self.keep_edges(<Band>self.bands[index])
+            for field in range(self.count):
+                for direction in range(2):
+                    memcpy(
+                        self.lines_of(index, field).edge[direction],
+                        self.line_of(<Band>self.bands[index], field, 0, direction),
+                        self.layout.slots * sizeof(double),
+                    )
         while self.step < last and not self.blew_up:
-            self.take_step()
-        for field in range(self.count):
-            for index in range(self.band_count):
-                signs = self.lines_of(index, field).signs.signs
-                for stretch in range(STRETCHES):
-                    self.fields[field].signs[stretch] |= signs[stretch]
-                    signs[stretch] = 0
+            self.begin_step(unfinished)
+            unfinished = FINISH
+            # A mean needs the finished fields.
+            if self.means or self.step == last or self.blew_up:
+                self.everywhere(FINISH)
+                unfinished = 0
         return 0
 
     cdef void run_until(self, int64_t last) noexcept nogil:

@@ -36,53 +36,63 @@ cdef inline Py_ssize_t band_start(Py_ssize_t lines, Py_ssize_t band) noexcept no
     return lines * band // band_count(lines)
 
 
+cdef inline int direction_of(int64_t step) noexcept nogil:
+    """Return the way in which a step goes through the lines."""
+    return BACKWARD if step % 2 else FORWARD
+
+
+cdef inline Py_ssize_t onward(int direction) noexcept nogil:
+    return 1 if direction == FORWARD else -1
+
+
 cdef class PlaneNoise(Noise):
-    """For each step, `draw` and then `draw_band` for every band come before any `line`."""
+    """After a step's `draw`, each band is entered, and its lines are drawn in that step's order."""
 
     cdef Py_ssize_t lines
-    cdef int64_t bands_drawn  # for this step
 
     def __init__(self, Py_ssize_t lines, Py_ssize_t n):
         Noise.__init__(self, n)
         self.lines = make_layout(lines).n
-        self.bands_drawn = -1
 
-    cdef void draw_band(self, int64_t step, Py_ssize_t band) noexcept nogil:
+    cdef void enter_band(self, int64_t step, Py_ssize_t band) noexcept nogil:
         pass
 
-    cdef Tile line(
-        self, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows, void* room,
+    cdef void draw_line(self, Py_ssize_t band) noexcept nogil:
+        pass
+
+    cdef Tile chunk(
+        self, Py_ssize_t band, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows,
     ) noexcept nogil:
-        """Return a chunk of a line. `room` holds CHUNK doubles, for the source to use."""
+        """Return some rows of the line that was drawn last."""
         return self.tile
 
-    def restore(self, int64_t step, const uint64_t[::1] generators):
-        """Set the key."""
-        copy_generators(generators, &self.generators)
-        self.bands_drawn = -1
+    cdef void sample_band(self, int64_t step, Py_ssize_t band, double* out) noexcept nogil:
+        cdef Py_ssize_t start = band_start(self.lines, band), stop = band_start(self.lines, band + 1)
+        cdef Py_ssize_t row, line, first, rows
+        self.enter_band(step, band)
+        for row in range(stop - start):
+            line = start + row if direction_of(step) == FORWARD else stop - 1 - row
+            self.draw_line(band)
+            first = 0
+            while first < self.layout.rows + (self.layout.tail > 0):
+                rows = chunk_rows(self.layout, first)
+                scatter_rows(
+                    self.layout, self.chunk(band, line, first, rows).drawn, first, rows,
+                    out + line * self.layout.n,
+                )
+                first += rows
 
     def sample(self, int64_t step, double[:, ::1] out):
         """Draw one step for each row of `out`, from `step` on, in the order of (y, x)."""
         require_length("a row of out", out.shape[1], self.lines * self.layout.n)
-        cdef double* room = self.doubles(CHUNK)
-        cdef Py_ssize_t index, line, first, rows
+        cdef Py_ssize_t index, band
         cdef uint64_t mode
         with nogil:
             mode = flush_subnormals()
             for index in range(out.shape[0]):
                 self.draw(step + index)
-                for line in range(band_count(self.lines)):
-                    self.draw_band(step + index, line)
-                self.bands_drawn = step + index
-                for line in range(self.lines):
-                    first = 0
-                    while first < self.layout.rows + (self.layout.tail > 0):
-                        rows = chunk_rows(self.layout, first)
-                        scatter_rows(
-                            self.layout, self.line(line, first, rows, room).drawn, first, rows,
-                            &out[index, line * self.layout.n],
-                        )
-                        first += rows
+                for band in range(band_count(self.lines)):
+                    self.sample_band(step + index, band, &out[index, 0])
             restore_float_mode(mode)
 
 
@@ -96,73 +106,95 @@ cdef class SuppliedPlaneNoise(PlaneNoise):
     def __init__(self, Py_ssize_t lines, const double[:, ::1] increments):
         PlaneNoise.__init__(self, lines, increments.shape[1] // lines)
         self.increments = increments
+        self.tile.supplied = self.doubles(band_count(lines) * CHUNK)
 
     cdef void draw(self, int64_t step) noexcept nogil:
         self.current = &self.increments[step, 0]
 
-    cdef Tile line(
-        self, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows, void* room,
+    cdef Tile chunk(
+        self, Py_ssize_t band, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows,
     ) noexcept nogil:
-        memset(room, 0, LANES * sizeof(double))
-        gather_rows(self.layout, self.current + line * self.layout.n, first, rows, <double*>room)
-        return Tile(NULL, <double*>room)
+        cdef double* room = self.tile.supplied + band * CHUNK
+        gather_rows(self.layout, self.current + line * self.layout.n, first, rows, room)
+        return Tile(NULL, room)
+
+
+cdef struct Window:
+    # The latest lines of normals that a band has drawn. It runs on into the bands ahead.
+    float* lines  # a ring
+    Py_ssize_t drawn
+    Py_ssize_t band  # whose generators are in use,
+    Py_ssize_t left  # for this many more lines
+    int64_t step
 
 
 @cython.final
 cdef class StencilPlaneNoise(PlaneNoise):
-    """A moving average along x as each line is drawn, and one along y as it is used."""
+    """A moving average along y as each line is drawn, and one along x as it is used."""
 
     cdef list kept
     cdef void* along[MOST_BANDS]
-    cdef float* shaped
-    cdef float* taps
-    cdef Py_ssize_t tap_count
+    cdef Window* windows[MOST_BANDS]
+    cdef float* taps  # twice over, so that they can start anywhere in the ring
+    cdef Py_ssize_t tap_count, stride
 
     def __init__(self, Py_ssize_t lines, Py_ssize_t n, const double[::1] across, along):
         cdef Py_ssize_t index
         PlaneNoise.__init__(self, lines, n)
-        require_length("across", across.shape[0], max(across.shape[0], 1))
+        self.tap_count = across.shape[0]
+        require_length("across", self.tap_count, max(self.tap_count, 1))
+        self.stride = self.layout.slots + LANES
+        if self.tap_count == 1:
+            along = along * across[0]
         self.kept = [StencilNoise(n, along) for _ in range(band_count(lines))]
         for index in range(len(self.kept)):
             self.along[index] = <void*>self.kept[index]
-        self.shaped = self.floats(lines * self.layout.slots + OVERRUN)
-        self.tap_count = across.shape[0]
-        self.taps = self.floats(self.tap_count)
-        for index in range(self.tap_count):
-            self.taps[index] = <float>across[index]
+            self.windows[index] = <Window*>self.allocate(sizeof(Window))
+            self.windows[index].lines = self.floats(self.tap_count * self.stride + OVERRUN)
+        self.taps = self.floats(2 * self.tap_count)
+        for index in range(2 * self.tap_count):
+            self.taps[index] = <float>across[index % self.tap_count]
 
-    cdef void draw_band(self, int64_t step, Py_ssize_t band) noexcept nogil:
-        cdef Layout layout = self.layout
-        cdef Py_ssize_t line, index, first, rows
-        derive(&self.generators, step, band, &(<StencilNoise>self.along[band]).generators)
-        for line in range(band_start(self.lines, band), band_start(self.lines, band + 1)):
-            (<StencilNoise>self.along[band]).draw(step)
-            for index in range(tile_count(layout)):
-                first = tile_start(layout, index, FORWARD)
-                rows = tile_rows(layout, first)
-                (<StencilNoise>self.along[band]).fill(first, rows)
-                memcpy(
-                    self.shaped + line * layout.slots + first * LANES,
-                    (<StencilNoise>self.along[band]).tile.drawn, rows * LANES * sizeof(float),
-                )
+    cdef inline void draw_white(self, Py_ssize_t band, float* out) noexcept nogil:
+        cdef Window* window = self.windows[band]
+        cdef Generators* generators = &(<StencilNoise>self.along[band]).generators
+        cdef Py_ssize_t count
+        if window.left == 0:
+            count = band_count(self.lines)
+            window.band = (window.band + onward(direction_of(window.step)) + count) % count
+            window.left = band_start(self.lines, window.band + 1)
+            window.left -= band_start(self.lines, window.band)
+            derive(&self.generators, window.step, window.band, generators)
+        draw_normals(generators, out, (self.layout.n + PAIR - 1) // PAIR)
+        window.left -= 1
+        window.drawn += 1
 
-    cdef Tile line(
-        self, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows, void* room,
+    cdef void enter_band(self, int64_t step, Py_ssize_t band) noexcept nogil:
+        cdef Window* window = self.windows[band]
+        window[0] = Window(window.lines, 0, band - onward(direction_of(step)), 0, step)
+        while window.drawn < self.tap_count - 1:
+            self.draw_white(band, window.lines + window.drawn * self.stride)
+
+    cdef void draw_line(self, Py_ssize_t band) noexcept nogil:
+        cdef Window* window = self.windows[band]
+        cdef float* white = (<StencilNoise>self.along[band]).white
+        cdef Py_ssize_t newest
+        if self.tap_count == 1:
+            self.draw_white(band, white)
+        else:
+            newest = window.drawn % self.tap_count
+            self.draw_white(band, window.lines + newest * self.stride)
+            moving_average(
+                window.lines + (self.tap_count - 1) * self.stride, self.stride,
+                self.taps + newest + 1, self.tap_count, self.layout.n, white,
+            )
+        (<StencilNoise>self.along[band]).wrap()
+
+    cdef Tile chunk(
+        self, Py_ssize_t band, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows,
     ) noexcept nogil:
-        cdef float* out = <float*>room
-        cdef const float* source
-        cdef f32x weight, total
-        cdef Py_ssize_t tap, index
-        for tap in range(self.tap_count):
-            source = self.shaped + line * self.layout.slots + first * LANES
-            weight = all32(self.taps[tap])
-            for index in range(rows * LANES // WIDTH32):
-                total = load32(out + index * WIDTH32) if tap else all32(0.0)
-                store32(
-                    out + index * WIDTH32, fma32(weight, load32(source + index * WIDTH32), total)
-                )
-            line = (line or self.lines) - 1
-        return Tile(out, NULL)
+        (<StencilNoise>self.along[band]).fill(first, rows)
+        return (<StencilNoise>self.along[band]).tile
 
 
 @cython.final
@@ -194,6 +226,12 @@ cdef class FourierPlaneNoise(PlaneNoise):
         self.part_size = self.lines * self.layout.slots + WIDTH32 * LANES
         self.spectrum = self.floats(2 * self.part_size)
         self.field = self.floats(2 * self.part_size)
+        self.drawn_pair = -1
+
+    def restore(self, int64_t step, const uint64_t[::1] generators):
+        """Set the key."""
+        copy_generators(generators, &self.generators)
+        self.drawn_pair = -1
 
     cdef void draw(self, int64_t step) noexcept nogil:
         cdef Py_ssize_t line, index, size = 2 * self.layout.n
@@ -201,7 +239,7 @@ cdef class FourierPlaneNoise(PlaneNoise):
         cdef float* values
         cdef float across
         self.part = step % 2
-        if self.bands_drawn >= 0 and self.drawn_pair == step // 2:
+        if self.drawn_pair == step // 2:
             return
         self.drawn_pair = step // 2
         derive(&self.generators, self.drawn_pair, 0, &generators)
@@ -218,8 +256,8 @@ cdef class FourierPlaneNoise(PlaneNoise):
                 self.layout, self.field + line * size, values, values + self.part_size
             )
 
-    cdef Tile line(
-        self, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows, void* room,
+    cdef Tile chunk(
+        self, Py_ssize_t band, Py_ssize_t line, Py_ssize_t first, Py_ssize_t rows,
     ) noexcept nogil:
         return Tile(
             self.spectrum + self.part * self.part_size + line * self.layout.slots + first * LANES,

@@ -1,127 +1,190 @@
 # The sweeps over one line of a plane. plane.pxi explains the step.
 
+cdef enum:
+    TOGETHER = 2  # vectors of stretches: enough to hide a recurrence's latency, and fit in registers
+
+
 cdef struct Across:
     # One field's solve along y.
-    double lower
-    double upper
+    double coupling[2]  # to the line that a pass in each Direction has left behind
     double excess  # g
     double gain
     double ratio[2]
     double* powers[2]
-    # What the first sweep of band c adds to what enters band b, at [b * MOST_BANDS + c]:
-    double missing[MOST_BANDS * MOST_BANDS]  # its last line, to the first sweep,
-    double echo[MOST_BANDS * MOST_BANDS]  # its last line, to the second,
-    double entering[MOST_BANDS * MOST_BANDS]  # and its weighted sum, to the second
 
 
 cdef struct Lines:
     # What one band keeps of one field.
-    double* below  # as it was before this step, like the next two
-    double* bottom
-    double* top
-    double* swept  # along x
-    double* leaving  # the first sweep along y
-    double* weighted
-    const double* above  # the line above the one in hand
+    double* behind  # the finished line before the one in hand
+    double* in_hand
+    double* edge[2]  # the finished line with which a pass in each Direction starts
+    double* missing  # what entered the first sweep along y in truth
+    double* weighted  # that sweep's weighted sum
+    double* spare
     Solver solver
-    Field signs
+    uint64_t signs[STRETCHES]
+
+
+cdef struct Ahead:
+    # The next line, once finished, is source + ratio in_hand + power missing.
+    const double* source
+    double ratio
+    double power
+
+
+cdef struct Turn:
+    # One field's work on one line.
+    Ahead ahead
+    double* values  # takes Y w, and then the first sweep along y
+    double* swept  # takes the first sweep along x
+    const double* before  # the first sweep along y on the line behind,
+    double carried  # and its factor
+    double weight  # of this line in the weighted sum
+    const double* coming  # to be fetched
+
+
+cdef inline f64x finished(
+    const Ahead* ahead, const double* missing, f64x in_hand, Py_ssize_t slot, bint felt,
+) noexcept nogil:
+    cdef f64x value = load64(ahead.source + slot)
+    if felt:
+        value = fma64(all64(ahead.power), load64(missing + slot), value)
+    return fma64(all64(ahead.ratio), in_hand, value)
+
+
+cdef void finish_line(
+    Lines* own, Ahead ahead, const double* in_hand, double* out, Layout layout,
+) noexcept nogil:
+    """Take the second sweep along y, and no more."""
+    cdef const double* missing = own.missing
+    cdef uint64_t* signs = own.signs
+    cdef u64x seen = load_u64(signs)
+    cdef f64x value
+    cdef Py_ssize_t index, slot, tail = layout.rows * LANES
+    for index in range((tail + LANES * (layout.tail > 0)) // WIDTH64):
+        slot = index * WIDTH64
+        value = finished(&ahead, missing, load64(in_hand + slot), slot, ahead.power != 0.0)
+        store64(out + slot, value)
+        if slot < tail:
+            seen = seen | bits64(value)
+        else:
+            slot += LANES - tail
+            store_u64(signs + slot, load_u64(signs + slot) | bits64(value))
+    store_u64(signs, seen)
 
 
 cdef inline void begin_along(
-    const Across* across, Lines* own, Run run, Py_ssize_t offset, const RightSide* given,
-    bint three,
+    Lines* own, const Turn* turn, const double* couplings, Run run, Py_ssize_t offset,
+    const RightSide* given, bint three, bint felt,
 ) noexcept nogil:
-    """Take the first sweep along x over a chunk of the right side, with its neighbours in y."""
-    cdef RightSide side = given[0]  # a copy, which no store can alter, stays in registers
-    cdef Solver* solver = &own.solver
-    cdef const double* powers = solver.powers[<int>BACKWARD] + run.passed
-    cdef const double* below = own.below + offset
-    cdef const double* above = own.above + offset
-    cdef double* swept = own.swept + offset
-    cdef f64x lower = all64(solver.gain * across.lower), upper = all64(solver.gain * across.upper)
-    cdef f64x ratio = all64(solver.ratio[<int>FORWARD])
-    cdef f64x running[LANES]
-    cdef f64x weighted[LANES]
-    cdef f64x value
-    cdef Py_ssize_t row, group, slot
-    side.k[1] = side.k[1] - lower - upper
-    load_row(solver.carries.first + run.stretch, running)
-    load_row(solver.carries.weighted + run.stretch, weighted)
-    for row in range(run.rows):
-        for group in range(LANES // WIDTH64):
-            slot = row * LANES + group * WIDTH64
-            value = fma64(lower, load64(below + slot), side_at(&side, slot, three))
-            running[group] = fma64(ratio, running[group], fma64(upper, load64(above + slot), value))
-            weighted[group] = fma64(all64(powers[row]), running[group], weighted[group])
-            store64(swept + slot, running[group])
-    store_row(solver.carries.first + run.stretch, running)
-    store_row(solver.carries.weighted + run.stretch, weighted)
+    """Finish a chunk of the line ahead, and take the first sweep along x over the one in hand."""
+    # Copies, which no store can alter, stay in registers.
+    cdef RightSide side = given[0]
+    cdef Ahead ahead = turn.ahead
+    cdef Carries* carries = &own.solver.carries
+    cdef const double* powers = own.solver.powers[<int>BACKWARD] + run.passed
+    cdef const double* missing = own.missing + offset
+    cdef double* behind = own.behind + offset
+    cdef double* values = turn.values + offset
+    cdef double* swept = turn.swept + offset
+    cdef f64x to_behind = all64(couplings[0]), to_ahead = all64(couplings[1])
+    cdef f64x ratio = all64(own.solver.ratio[<int>FORWARD])
+    cdef f64x running[TOGETHER]
+    cdef f64x weighted[TOGETHER]
+    cdef u64x seen[TOGETHER]
+    cdef f64x w, following, transport, value
+    cdef Py_ssize_t part, row, group, lane, slot
+    ahead.source += offset
+    for part in range(LANES // (TOGETHER * WIDTH64)):
+        for group in range(TOGETHER):
+            lane = run.stretch + (part * TOGETHER + group) * WIDTH64
+            running[group] = load64(carries.first + lane)
+            weighted[group] = load64(carries.weighted + lane)
+            seen[group] = load_u64(own.signs + lane)
+        for row in range(run.rows):
+            for group in range(TOGETHER):
+                slot = row * LANES + (part * TOGETHER + group) * WIDTH64
+                w = load64(side.own + slot)
+                following = finished(&ahead, missing, w, slot, felt)
+                transport = fma64(
+                    to_ahead, following - w, to_behind * (load64(behind + slot) - w)
+                )
+                value = transport + side_at(&side, slot, three)
+                running[group] = fma64(ratio, running[group], value)
+                weighted[group] = fma64(all64(powers[row]), running[group], weighted[group])
+                seen[group] = seen[group] | bits64(following)
+                store64(behind + slot, following)
+                store64(values + slot, transport)
+                store64(swept + slot, running[group])
+        for group in range(TOGETHER):
+            lane = run.stretch + (part * TOGETHER + group) * WIDTH64
+            store64(carries.first + lane, running[group])
+            store64(carries.weighted + lane, weighted[group])
+            store_u64(own.signs + lane, seen[group])
+
+
+cdef void begin_chunk(
+    Lines* own, const Turn* turn, const double* couplings, Run run, Py_ssize_t offset,
+    const RightSide* side, bint three,
+) noexcept nogil:
+    # Constant flags give each case a loop of its own.
+    if turn.ahead.power != 0.0:
+        if three:
+            begin_along(own, turn, couplings, run, offset, side, True, True)
+        else:
+            begin_along(own, turn, couplings, run, offset, side, False, True)
+    elif three:
+        begin_along(own, turn, couplings, run, offset, side, True, False)
+    else:
+        begin_along(own, turn, couplings, run, offset, side, False, False)
 
 
 cdef inline void finish_along(
-    const Across* across, Lines* own, Run run, Py_ssize_t offset, double* values,
-    const double* before, double carried, double power,
+    Lines* own, const Turn* given, double share, Run run, Py_ssize_t offset, bint felt,
 ) noexcept nogil:
-    """Take the second sweep along x, and with it the first along y, from the line `before`."""
+    """Take the second sweep along x, less `share` of Y w, and with it the first along y."""
+    cdef Turn turn = given[0]
     cdef Solver* solver = &own.solver
     cdef const double* powers = solver.powers[<int>FORWARD] + run.length
-    cdef const double* swept = own.swept
-    cdef const double* above = own.above
-    cdef double* below = own.below
     cdef double* weighted = own.weighted
-    cdef f64x ratio = all64(solver.ratio[<int>BACKWARD]), share = all64(across.gain * across.excess)
-    cdef f64x lower = all64(-across.gain * across.lower), upper = all64(-across.gain * across.upper)
-    cdef f64x middle = all64(across.gain * (across.lower + across.upper))
+    cdef f64x ratio = all64(solver.ratio[<int>BACKWARD])
     cdef f64x running[LANES]
     cdef f64x missing[LANES]
-    cdef f64x value, w
+    cdef f64x value
     cdef Py_ssize_t row, group, slot
     load_row(solver.carries.second + run.stretch, running)
     load_row(solver.carries.missing + run.stretch, missing)
     for row in range(run.rows):
+        for group in range(LANES * sizeof(double) // CACHE_LINE):
+            prefetch(<char*>(turn.coming + offset + run.entry - row * LANES) + group * CACHE_LINE)
         for group in range(LANES // WIDTH64):
             slot = offset + run.entry - row * LANES + group * WIDTH64
-            value = fma64(all64(powers[-row]), missing[group], load64(swept + slot))
+            value = fma64(all64(powers[-row]), missing[group], load64(turn.swept + slot))
             running[group] = fma64(ratio, running[group], value)
-            w = load64(values + slot)
-            value = fma64(lower, load64(below + slot), middle * w)
-            value = fma64(upper, load64(above + slot), value)
-            value = fma64(all64(carried), load64(before + slot), value)
-            value = fma64(share, running[group], value)
-            store64(below + slot, w)
-            store64(values + slot, value)
-            if power != 0.0:
-                store64(weighted + slot, fma64(all64(power), value, load64(weighted + slot)))
+            value = fma64(all64(-share), load64(turn.values + slot), running[group])
+            value = fma64(all64(turn.carried), load64(turn.before + slot), value)
+            store64(turn.values + slot, value)
+            if felt:
+                store64(weighted + slot, fma64(all64(turn.weight), value, load64(weighted + slot)))
 
 
-cdef inline void add_line(
-    double* total, double factor, const double* line, Py_ssize_t slots,
+cdef void finish_turn(Lines* own, const Turn* turn, double share, Layout layout) noexcept nogil:
+    cdef Py_ssize_t is_tail, first
+    cdef Run run
+    for is_tail in range(1 + (layout.tail > 0)):
+        first = is_tail * layout.rows
+        run = run_of(layout, first, layout.rows, BACKWARD)
+        if turn.weight != 0.0:
+            finish_along(own, turn, share, run, first * LANES, True)
+        else:
+            finish_along(own, turn, share, run, first * LANES, False)
+
+
+cdef void add_lines(
+    double* out, const double* line, double factor, const double* other, Layout layout,
 ) noexcept nogil:
+    """Set `out` to line + factor other."""
     cdef Py_ssize_t index, slot
-    if factor != 0.0:
-        for index in range(slots // WIDTH64):
-            slot = index * WIDTH64
-            store64(total + slot, fma64(all64(factor), load64(line + slot), load64(total + slot)))
-
-
-cdef inline void finish_across(
-    double* values, const double* above, const double* missing, double ratio, double power,
-    Py_ssize_t rows, uint64_t* signs,
-) noexcept nogil:
-    """Take the second sweep along y over some rows of a line."""
-    cdef u64x seen[LANES]
-    cdef f64x value
-    cdef Py_ssize_t row, group, slot
-    for group in range(LANES // WIDTH64):
-        seen[group] = load_u64(signs + group * WIDTH64)
-    for row in range(rows):
-        for group in range(LANES // WIDTH64):
-            slot = row * LANES + group * WIDTH64
-            value = load64(values + slot)
-            if power != 0.0:
-                value = fma64(all64(power), load64(missing + slot), value)
-            value = fma64(all64(ratio), load64(above + slot), value)
-            seen[group] = seen[group] | bits64(value)
-            store64(values + slot, value)
-    for group in range(LANES // WIDTH64):
-        store_u64(signs + group * WIDTH64, seen[group])
+    for index in range(layout.slots // WIDTH64):
+        slot = index * WIDTH64
+        store64(out + slot, fma64(all64(factor), load64(other + slot), load64(line + slot)))

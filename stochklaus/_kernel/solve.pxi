@@ -34,7 +34,7 @@ cdef struct Solver:
     double ratio[2]  # by Direction, like the next three
     double* powers[2]  # ratio^0 ... ratio^rows
     double* reach[2]  # what a unit leaving one stretch adds to what enters each
-    double echo[2]  # what a unit entering a first sweep adds to its weighted sum
+    double echo[2]
     Carries carries
 
 
@@ -81,19 +81,24 @@ cdef double find_ratios(
     return gain
 
 
+cdef double echo_of(double** powers, Py_ssize_t direction, Py_ssize_t length) noexcept nogil:
+    """Return what a unit entering a first sweep adds to its weighted sum."""
+    cdef double echo = 0.0
+    cdef Py_ssize_t row
+    for row in range(length):
+        echo += powers[direction][row + 1] * powers[1 - direction][row]
+    return echo
+
+
 cdef void factor(
     Solver* solver, double lower, double excess, double upper, Layout layout,
 ) noexcept nogil:
     """Set a solver up for that matrix."""
-    cdef Py_ssize_t direction, row, rows = layout.rows
+    cdef Py_ssize_t direction, rows = layout.rows
     solver.gain = find_ratios(lower, excess, upper, solver.ratio, solver.powers, rows)
     for direction in range(2):
         tabulate_reach(solver, layout, direction)
-        solver.echo[direction] = 0.0
-        for row in range(rows):
-            solver.echo[direction] += (
-                solver.powers[direction][row + 1] * solver.powers[1 - direction][row]
-            )
+        solver.echo[direction] = echo_of(solver.powers, direction, rows)
 
 
 cdef inline void find_entries(
