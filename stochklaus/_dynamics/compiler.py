@@ -166,6 +166,26 @@ def spatial_values(model: Description, grid: Domain) -> dict[str, Any]:
     return values | dict(zip(grid.axes, points, strict=True))
 
 
+def _explicit_segment(
+    algebra: Algebra,
+    emitter: _Emitter,
+    own: Monomial,
+    rest: Polynomial,
+    kicks: list[tuple[Monomial, Polynomial]],
+) -> list[Instruction]:
+    """Return the code of a field's right side. The sweep itself runs its last instruction."""
+    field = emitter.value({own: 1.0})
+    kick = next(((noise, one) for noise, one in kicks if one.keys() == {own}), None)
+    others = [algebra.times(one, {noise: 1.0}) for noise, one in kicks if (noise, one) != kick]
+    side = added({own: 1.0}, rest, *others)
+    k = [side.get((), 0.0), side.pop(own, 0.0)]
+    terms = emitter.terms(side, 1 if kick else 2) or [(field, 0.0)]
+    if kick:
+        terms.append((emitter.value({kick[0]: 1.0}), kick[1][own]))
+    used, factors = zip(*terms, strict=True)
+    return emitter.end("kicked" if kick else f"sum{1 + len(used)}", [field, *used], [*k, *factors])
+
+
 def _implicit_sides(
     algebra: Algebra,
     own: Monomial,
@@ -211,13 +231,7 @@ def compile_model(
         amplitudes = {name: algebra.of(nodes[index]) for name, nodes in system.noise.items()}
         kicks = [(algebra.atom("noise", name), one) for name, one in amplitudes.items() if one]
         if variance is None:
-            side = added(
-                {own: 1.0}, rest, *(algebra.times(one, {noise: 1.0}) for noise, one in kicks)
-            )
-            kept, field = side.pop(own, 0.0), ("field", index)
-            used, factors = zip(*emitter.terms(side, 2) or [(field, 0.0)], strict=True)
-            k = [side.get((), 0.0), kept, *factors]
-            segments.append(emitter.end(f"sum{1 + len(used)}", [field, *used], k))
+            segments.append(_explicit_segment(algebra, emitter, own, rest, kicks))
         else:
             emitter.forget()
             side, losses = _implicit_sides(algebra, own, rest, kicks, variance)

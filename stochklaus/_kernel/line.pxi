@@ -1,11 +1,12 @@
 # Any compiled model on the line.
 
 cdef struct RightSide:
-    # k0 + k1 w + k2 b + k3 c, for the field w and two more registers.
+    # A segment's last instruction, SUM2, SUM3 or KICKED, whose first register is the field's own.
     f64x k[4]
     const double* own
     const double* b
     const double* c
+    Tile noise
 
 
 cdef inline RightSide right_side(
@@ -18,13 +19,17 @@ cdef inline RightSide right_side(
     side.own = program.registers[last.a]
     side.b = program.registers[last.b]
     side.c = program.registers[last.c]
+    side.noise = program.tiles[last.c - program.first_noise if last.operation == KICKED else 0]
     return side
 
 
-cdef inline f64x side_at(const RightSide* side, Py_ssize_t slot, bint three) noexcept nogil:
-    cdef f64x total = fma64(side.k[1], load64(side.own + slot), side.k[0])
+cdef inline f64x side_at(const RightSide* side, Py_ssize_t slot, int form) noexcept nogil:
+    cdef f64x kept = side.k[1]
+    if form == KICKED:
+        kept = fma64(side.k[3], increment_at(side.noise, slot), kept)
+    cdef f64x total = fma64(kept, load64(side.own + slot), side.k[0])
     total = fma64(side.k[2], load64(side.b + slot), total)
-    return fma64(side.k[3], load64(side.c + slot), total) if three else total
+    return fma64(side.k[3], load64(side.c + slot), total) if form == SUM3 else total
 
 
 cdef struct Run:
@@ -48,7 +53,7 @@ cdef inline Run run_of(
 
 
 cdef inline void begin_rows(
-    Solver* solver, int direction, Run run, const RightSide* side, bint three, double* out,
+    Solver* solver, int direction, Run run, const RightSide* side, int form, double* out,
 ) noexcept nogil:
     """Take the first sweep over a right side. Whole rows go together, to hide its latency."""
     cdef const double* powers = solver.powers[1 - direction] + run.passed
@@ -62,7 +67,7 @@ cdef inline void begin_rows(
     for row in range(run.rows):
         for group in range(LANES // WIDTH64):
             slot = run.entry + row * run.stride + group * WIDTH64
-            running[group] = fma64(ratio, running[group], side_at(side, slot, three))
+            running[group] = fma64(ratio, running[group], side_at(side, slot, form))
             if felt:
                 weighted[group] = fma64(all64(powers[row]), running[group], weighted[group])
             store64(out + slot, running[group])
@@ -71,13 +76,15 @@ cdef inline void begin_rows(
 
 
 cdef void begin_sweep(
-    Solver* solver, int direction, Run run, const RightSide* given, bint three, double* out,
+    Solver* solver, int direction, Run run, const RightSide* given, int form, double* out,
 ) noexcept nogil:
     cdef RightSide side = given[0]  # a copy, which no store can alter, stays in registers
-    if three:
-        begin_rows(solver, direction, run, &side, True, out)
+    if form == SUM2:
+        begin_rows(solver, direction, run, &side, SUM2, out)
+    elif form == SUM3:
+        begin_rows(solver, direction, run, &side, SUM3, out)
     else:
-        begin_rows(solver, direction, run, &side, False, out)
+        begin_rows(solver, direction, run, &side, KICKED, out)
 
 
 cdef void finish_rows(
@@ -143,13 +150,10 @@ cdef class LineStepper(ProgramStepper):
         for index in range(self.program.first_map - self.count):
             (<Noise>self.noises[index]).fill(first, rows)
 
-    cdef inline void widen_noises(self, Py_ssize_t offset, Py_ssize_t rows) noexcept nogil:
+    cdef inline void take_noises(self, Py_ssize_t offset, Py_ssize_t rows) noexcept nogil:
         cdef Py_ssize_t index
         for index in range(self.program.first_map - self.count):
-            widen(
-                (<Noise>self.noises[index]).tile, offset, rows,
-                self.program.registers[self.count + index],
-            )
+            self.program.take_noise(index, (<Noise>self.noises[index]).tile, offset, rows)
 
 
 @cython.final
@@ -205,7 +209,7 @@ cdef class ExplicitLineStepper(LineStepper):
             last = self.program.run(self.program.means + index, rows)
             side = right_side(self.program, last, self.damped[index], self.solvers[index].gain)
             values = self.fields[index].values + first * LANES
-            begin_sweep(self.solvers + index, direction, run, &side, last.operation == SUM3, values)
+            begin_sweep(self.solvers + index, direction, run, &side, last.operation, values)
 
     cdef void sweep(self, int stages, int direction) noexcept nogil:
         cdef Py_ssize_t index, first, count, chunks, chunk, offset, rows
@@ -219,7 +223,7 @@ cdef class ExplicitLineStepper(LineStepper):
                 offset = CHUNK_ROWS * (chunk if direction == FORWARD else chunks - 1 - chunk)
                 rows = chunk_rows(self.layout, first + offset)
                 if stages & BEGIN:
-                    self.widen_noises(offset, rows)
+                    self.take_noises(offset, rows)
                 self.sweep_chunk(stages, direction, first + offset, rows)
         if stages & BEGIN:
             for index in range(self.count):
@@ -263,7 +267,7 @@ cdef class ImplicitLineStepper(LineStepper):
         while first < layout.rows + (layout.tail > 0):
             rows = chunk_rows(layout, first)
             self.fill_noises(first, rows)
-            self.widen_noises(0, rows)
+            self.take_noises(0, rows)
             self.bind(self.program, first * LANES)
             last = self.program.run(self.program.means + field, rows)
             find_pivots(&self.solver, layout, first, rows, registers[last.b])

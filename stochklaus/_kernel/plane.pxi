@@ -175,9 +175,9 @@ cdef class PlaneStepper(ProgramStepper):
         while first < layout.rows + (layout.tail > 0):
             rows = chunk_rows(layout, first)
             for index in range(self.noise_count):
-                widen(
-                    (<PlaneNoise>self.noises[index]).chunk(band.index, line, first, rows), 0, rows,
-                    band.program.registers[self.count + index],
+                band.program.take_noise(
+                    index, (<PlaneNoise>self.noises[index]).chunk(band.index, line, first, rows), 0,
+                    rows,
                 )
             for field in range(self.count):
                 band.program.registers[field] = band.fields[field].in_hand + first * LANES
@@ -193,11 +193,11 @@ cdef class PlaneStepper(ProgramStepper):
                 side = right_side(band.program, last, self.damped[field], scale)
                 begin_chunk(
                     own, band.turns + field, couplings, run_of(layout, first, rows, FORWARD),
-                    first * LANES, &side, last.operation == SUM3,
+                    first * LANES, &side, last.operation,
                 )
             first += rows
         for field in range(self.count):
-            close_cycle(&band.fields[field].solver, layout, FORWARD)
+            close_line(&band.fields[field].solver, layout)
         for field in range(self.count):
             own = band.fields + field
             finish_turn(

@@ -75,7 +75,7 @@ cdef void finish_line(
 
 cdef inline void begin_along(
     Lines* own, const Turn* turn, const double* couplings, Run run, Py_ssize_t offset,
-    const RightSide* given, bint three, bint felt,
+    const RightSide* given, int form, bint felt,
 ) noexcept nogil:
     """Finish a chunk of the line ahead, and take the first sweep along x over the one in hand."""
     # Copies, which no store can alter, stay in registers.
@@ -92,7 +92,9 @@ cdef inline void begin_along(
     cdef f64x running[TOGETHER]
     cdef f64x weighted[TOGETHER]
     cdef u64x seen[TOGETHER]
-    cdef f64x w, following, transport, value
+    cdef f64x following[TOGETHER]
+    cdef f64x transport[TOGETHER]
+    cdef f64x w, power
     cdef Py_ssize_t part, row, group, lane, slot
     ahead.source += offset
     for part in range(LANES // (TOGETHER * WIDTH64)):
@@ -102,19 +104,22 @@ cdef inline void begin_along(
             weighted[group] = load64(carries.weighted + lane)
             seen[group] = load_u64(own.signs + lane)
         for row in range(run.rows):
+            power = all64(powers[row])
             for group in range(TOGETHER):
                 slot = row * LANES + (part * TOGETHER + group) * WIDTH64
                 w = load64(side.own + slot)
-                following = finished(&ahead, missing, w, slot, felt)
-                transport = fma64(
-                    to_ahead, following - w, to_behind * (load64(behind + slot) - w)
+                following[group] = finished(&ahead, missing, w, slot, felt)
+                transport[group] = fma64(
+                    to_ahead, following[group] - w, to_behind * (load64(behind + slot) - w)
                 )
-                value = transport + side_at(&side, slot, three)
-                running[group] = fma64(ratio, running[group], value)
-                weighted[group] = fma64(all64(powers[row]), running[group], weighted[group])
-                seen[group] = seen[group] | bits64(following)
-                store64(behind + slot, following)
-                store64(values + slot, transport)
+                running[group] = fma64(ratio, running[group], side_at(&side, slot, form))
+                running[group] = running[group] + transport[group]
+                weighted[group] = fma64(power, running[group], weighted[group])
+                seen[group] = seen[group] | bits64(following[group])
+            for group in range(TOGETHER):
+                slot = row * LANES + (part * TOGETHER + group) * WIDTH64
+                store64(behind + slot, following[group])
+                store64(values + slot, transport[group])
                 store64(swept + slot, running[group])
         for group in range(TOGETHER):
             lane = run.stretch + (part * TOGETHER + group) * WIDTH64
@@ -125,18 +130,70 @@ cdef inline void begin_along(
 
 cdef void begin_chunk(
     Lines* own, const Turn* turn, const double* couplings, Run run, Py_ssize_t offset,
-    const RightSide* side, bint three,
+    const RightSide* side, int form,
 ) noexcept nogil:
     # Constant flags give each case a loop of its own.
     if turn.ahead.power != 0.0:
-        if three:
-            begin_along(own, turn, couplings, run, offset, side, True, True)
+        if form == SUM2:
+            begin_along(own, turn, couplings, run, offset, side, SUM2, True)
+        elif form == SUM3:
+            begin_along(own, turn, couplings, run, offset, side, SUM3, True)
         else:
-            begin_along(own, turn, couplings, run, offset, side, False, True)
-    elif three:
-        begin_along(own, turn, couplings, run, offset, side, True, False)
+            begin_along(own, turn, couplings, run, offset, side, KICKED, True)
+    elif form == SUM2:
+        begin_along(own, turn, couplings, run, offset, side, SUM2, False)
+    elif form == SUM3:
+        begin_along(own, turn, couplings, run, offset, side, SUM3, False)
     else:
-        begin_along(own, turn, couplings, run, offset, side, False, False)
+        begin_along(own, turn, couplings, run, offset, side, KICKED, False)
+
+
+cdef inline void add_turned(
+    f64x* row, f64x factor, Py_ssize_t places, int direction, bint keep,
+) noexcept nogil:
+    """Turn a row of stretches round by some places, and scale it. If `keep`, add it to itself."""
+    cdef f64x turned[LANES]
+    cdef Py_ssize_t group, lane, groups = LANES // WIDTH64
+    for group in range(groups):
+        lane = group * WIDTH64 + (LANES - places if direction == FORWARD else places)
+        turned[group] = slide64(
+            row[lane // WIDTH64 % groups], row[(lane // WIDTH64 + 1) % groups], lane % WIDTH64
+        )
+    for group in range(groups):
+        row[group] = fma64(factor, turned[group], row[group]) if keep else factor * turned[group]
+
+
+cdef inline void pass_on(const Solver* solver, int direction, f64x* row) noexcept nogil:
+    """Do as find_entries does, by doubling the reach four times."""
+    cdef double across = solver.powers[direction][solver.rows]
+    add_turned(row, all64(solver.laps[direction]), 1, direction, False)
+    if across != 0.0:
+        add_turned(row, all64(across), 1, direction, True)
+        across *= across
+        add_turned(row, all64(across), 2, direction, True)
+        across *= across
+        add_turned(row, all64(across), 4, direction, True)
+        add_turned(row, all64(across * across), 8, direction, True)
+
+
+cdef void close_line(Solver* solver, Layout layout) noexcept nogil:
+    """Close the cycle. A line is short, so it pays to do that in registers if it has no tail."""
+    cdef Carries* carries = &solver.carries
+    cdef f64x row[LANES]
+    cdef f64x echo = all64(solver.echo[<int>FORWARD])
+    cdef Py_ssize_t group
+    if layout.tail:
+        close_cycle(solver, layout, FORWARD)
+        return
+    load_row(carries.first, row)
+    pass_on(solver, FORWARD, row)
+    store_row(carries.missing, row)
+    for group in range(LANES // WIDTH64):
+        row[group] = fma64(echo, row[group], load64(carries.weighted + group * WIDTH64))
+        store64(carries.first + group * WIDTH64, all64(0.0))
+        store64(carries.weighted + group * WIDTH64, all64(0.0))
+    pass_on(solver, BACKWARD, row)
+    store_row(carries.second, row)
 
 
 cdef inline void finish_along(
@@ -150,16 +207,17 @@ cdef inline void finish_along(
     cdef f64x ratio = all64(solver.ratio[<int>BACKWARD])
     cdef f64x running[LANES]
     cdef f64x missing[LANES]
-    cdef f64x value
+    cdef f64x value, power
     cdef Py_ssize_t row, group, slot
     load_row(solver.carries.second + run.stretch, running)
     load_row(solver.carries.missing + run.stretch, missing)
     for row in range(run.rows):
+        power = all64(powers[-row])
         for group in range(LANES * sizeof(double) // CACHE_LINE):
             prefetch(<char*>(turn.coming + offset + run.entry - row * LANES) + group * CACHE_LINE)
         for group in range(LANES // WIDTH64):
             slot = offset + run.entry - row * LANES + group * WIDTH64
-            value = fma64(all64(powers[-row]), missing[group], load64(turn.swept + slot))
+            value = fma64(power, missing[group], load64(turn.swept + slot))
             running[group] = fma64(ratio, running[group], value)
             value = fma64(all64(-share), load64(turn.values + slot), running[group])
             value = fma64(all64(turn.carried), load64(turn.before + slot), value)

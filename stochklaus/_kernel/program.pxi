@@ -24,11 +24,12 @@ cdef enum Operation:
     SIN
     COS
     POWER
+    KICKED  # k0 + (k1 + k3 c) a + k2 b, for a noise c. It only ends a segment.
 
 
 OPERATIONS = (
     "sum1", "sum2", "sum3", "multiply2", "multiply3", "divide", "sqrt", "abs", "min", "max",
-    "exp", "log", "tanh", "sin", "cos", "power",
+    "exp", "log", "tanh", "sin", "cos", "power", "kicked",
 )
 
 
@@ -154,6 +155,8 @@ cdef class Program(Workspace):
     cdef Instruction* code
     cdef Py_ssize_t* ends
     cdef double** registers
+    cdef Tile tiles[MOST_FIELDS]  # the noises' chunks,
+    cdef bint is_widened[MOST_FIELDS]  # and whether an instruction reads each from its register
     cdef Py_ssize_t segments
     cdef Py_ssize_t first_noise, first_map, first_forcing, first_mean, means
 
@@ -165,6 +168,7 @@ cdef class Program(Workspace):
         self.first_mean = self.first_forcing + len(compiled.forcing)
         self.means = compiled.means
         require_length("the registers", count, max(count, self.first_mean + self.means))
+        require_length("noises", compiled.noises, min(compiled.noises, <int>MOST_FIELDS))
         self.registers = <double**>self.allocate(count * sizeof(double*))
         for index in range(count):
             self.registers[index] = self.doubles(CHUNK)
@@ -179,6 +183,9 @@ cdef class Program(Workspace):
         for number, segment in enumerate(compiled.segments, 1):
             for operation, used, constants in segment:
                 result, a, b, c = [range(count)[register] for register in used]
+                for register in (a, b) if operation == "kicked" else (a, b, c):
+                    if self.first_noise <= register < self.first_map:
+                        self.is_widened[register - self.first_noise] = True
                 self.code[index].operation = OPERATIONS.index(operation)
                 self.code[index].result = result
                 self.code[index].a = a
@@ -201,6 +208,21 @@ cdef class Program(Workspace):
     cdef inline void set_mean(self, Py_ssize_t mean, double value) noexcept nogil:
         self.fill(self.first_mean + mean, value)
 
+    cdef inline void take_noise(
+        self, Py_ssize_t noise, Tile tile, Py_ssize_t first, Py_ssize_t rows,
+    ) noexcept nogil:
+        """Let a noise's chunk be these rows of a tile."""
+        cdef double* out = self.registers[self.first_noise + noise]
+        cdef Py_ssize_t index
+        if tile.supplied != NULL:
+            tile.supplied += first * LANES
+        else:
+            tile.drawn += first * LANES
+        self.tiles[noise] = tile
+        if self.is_widened[noise]:
+            for index in range(rows * LANES // WIDTH64):
+                store64(out + index * WIDTH64, increment_at(tile, index * WIDTH64))
+
     cdef inline const Instruction* last(self, Py_ssize_t segment) noexcept nogil:
         return self.code + self.ends[segment + 1] - 1
 
@@ -210,12 +232,6 @@ cdef class Program(Workspace):
         for index in range(self.ends[segment], self.ends[segment + 1] - 1):
             execute(self.code + index, self.registers, rows)
         return self.last(segment)
-
-
-cdef inline void widen(Tile tile, Py_ssize_t first, Py_ssize_t rows, double* out) noexcept nogil:
-    cdef Py_ssize_t index
-    for index in range(rows * LANES // WIDTH64):
-        store64(out + index * WIDTH64, increment_at(tile, first * LANES + index * WIDTH64))
 
 
 cdef inline Py_ssize_t chunk_rows(Layout layout, Py_ssize_t first) noexcept nogil:

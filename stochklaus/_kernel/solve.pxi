@@ -35,6 +35,8 @@ cdef struct Solver:
     double* powers[2]  # ratio^0 ... ratio^rows
     double* reach[2]  # what a unit leaving one stretch adds to what enters each
     double echo[2]
+    double laps[2]  # the sum of what is left of a unit after 0, 1, 2 ... laps
+    Py_ssize_t rows
     Carries carries
 
 
@@ -53,8 +55,10 @@ cdef void tabulate_reach(Solver* solver, Layout layout, int direction) noexcept 
     cdef Py_ssize_t source, stretch
     for stretch in range(count):
         lap *= across_main if stretch < LANES else across_tail
+    solver.laps[direction] = 1.0 / (1.0 - lap)
+    solver.rows = layout.rows
     for source in range(count):
-        left = 1.0 / (1.0 - lap)
+        left = solver.laps[direction]
         stretch = source
         for _ in range(count):
             stretch = (stretch + step) % count
@@ -131,8 +135,9 @@ cdef inline void close_cycle(Solver* solver, Layout layout, int direction) noexc
     for stretch in range(LANES, LANES + layout.tail):
         carries.weighted[stretch] += solver.ratio[direction] * carries.missing[stretch]
     find_entries(solver, layout, 1 - direction, carries.weighted, carries.second)
-    memset(carries.first, 0, sizeof(carries.first))
-    memset(carries.weighted, 0, sizeof(carries.weighted))
+    for stretch in range(STRETCHES // WIDTH64):
+        store64(carries.first + stretch * WIDTH64, all64(0.0))
+        store64(carries.weighted + stretch * WIDTH64, all64(0.0))
 
 
 cdef struct Sweep:

@@ -36,6 +36,7 @@ cdef extern from "vectors.h" nogil:
     f32x to_float(i32x x)
     u64x rotate_left_24(u64x x)
     void zip32(f32x a, f32x b, f32x* out)
+    f64x slide64(f64x a, f64x b, int places)
 
     u64x bits64(f64x x)
     f64x from_bits64(u64x x)

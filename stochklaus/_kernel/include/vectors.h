@@ -151,6 +151,22 @@ SK_INLINE void zip32(f32x a, f32x b, f32x *out) {
 #endif
 }
 
+/* Takes the elements of a and then b, from a constant place on. */
+SK_INLINE f64x slide64(f64x a, f64x b, int places) {
+#if !defined(SK_BYTES)
+    return a;
+#elif SK_BYTES == 32
+    const f64x middle = _mm256_permute2f128_pd(a, b, 0x21);
+    if (places % 2 == 0) return places ? middle : a;
+    return places == 1 ? _mm256_shuffle_pd(a, middle, 5) : _mm256_shuffle_pd(middle, b, 5);
+#elif SK_BYTES == 64
+    const __m512i order = _mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7);
+    return _mm512_permutex2var_pd(a, _mm512_add_epi64(order, _mm512_set1_epi64(places)), b);
+#else
+    return places ? (f64x){a[1], b[0]} : a;
+#endif
+}
+
 /* Arithmetic on subnormal numbers is many times slower, and dying vegetation
  * decays through them. flush_subnormals returns the mode to restore. */
 #if defined(SK_X86)
