@@ -20,8 +20,7 @@ cdef enum Phase:
 cdef class Band(Workspace):
     cdef Py_ssize_t index, first, count
     cdef Program program
-    cdef Lines* fields
-    cdef Turn* turns
+    cdef Lines* fields[MOST_FIELDS]
     cdef double echo[MOST_FIELDS][2]  # as in Solver
     cdef double total
 
@@ -77,10 +76,8 @@ cdef class PlaneStepper(ProgramStepper):
         band.first = band_start(self.lines, index)
         band.count = band_start(self.lines, index + 1) - band.first
         band.program = Program(compiled)
-        band.fields = <Lines*>band.allocate(self.count * sizeof(Lines))
-        band.turns = <Turn*>band.allocate(self.count * sizeof(Turn))
         for field in range(self.count):
-            own = band.fields + field
+            own = band.fields[field] = <Lines*>band.allocate(sizeof(Lines))
             own.behind = room + 7 * field * slots
             own.in_hand = own.behind + slots
             own.missing = own.in_hand + slots
@@ -95,7 +92,7 @@ cdef class PlaneStepper(ProgramStepper):
         return self.bands[(index + self.band_count) % self.band_count]
 
     cdef inline Lines* lines_of(self, Py_ssize_t band, Py_ssize_t field) noexcept nogil:
-        return (<Band>self.band_at(band)).fields + field
+        return (<Band>self.band_at(band)).fields[field]
 
     cdef inline double* line_of(
         self, Band band, Py_ssize_t field, Py_ssize_t row, int direction,
@@ -144,7 +141,7 @@ cdef class PlaneStepper(ProgramStepper):
     cdef inline void plan_turn(
         self, Band band, Py_ssize_t field, Py_ssize_t row, int direction, bint unfinished,
     ) noexcept nogil:
-        cdef Turn* turn = band.turns + field
+        cdef Turn* turn = &band.fields[field].turn
         cdef Py_ssize_t stride = onward(direction) * self.layout.slots
         turn.ahead = self.ahead_of(band, field, row + 1, direction, unfinished)
         turn.values = self.line_of(band, field, row, direction)
@@ -164,10 +161,7 @@ cdef class PlaneStepper(ProgramStepper):
         cdef Py_ssize_t field, index, rows, first = 0
         cdef const Instruction* last
         cdef Lines* own
-        cdef Across* across
         cdef RightSide side
-        cdef double scale
-        cdef double couplings[2]
         for field in range(self.count):
             self.plan_turn(band, field, row, direction, unfinished)
         for index in range(self.noise_count):
@@ -183,36 +177,34 @@ cdef class PlaneStepper(ProgramStepper):
                 band.program.registers[field] = band.fields[field].in_hand + first * LANES
             self.bind_maps(band.program, line * layout.slots + first * LANES)
             for field in range(self.count):
-                own = band.fields + field
-                across = self.across + field
-                # Both solves' gains go into the right side.
-                scale = own.solver.gain * across.excess * across.gain
-                couplings[0] = scale * across.coupling[direction]
-                couplings[1] = scale * across.coupling[1 - direction]
+                own = band.fields[field]
                 last = band.program.run(self.means + field, rows)
-                side = right_side(band.program, last, self.damped[field], scale)
+                side = right_side(band.program, last, self.damped[field], own.scale)
                 begin_chunk(
-                    own, band.turns + field, couplings, run_of(layout, first, rows, FORWARD),
-                    first * LANES, &side, last.operation,
+                    own, run_of(layout, first, rows, FORWARD), first * LANES, &side, last.operation
                 )
+                if first + rows == layout.rows + (layout.tail > 0):
+                    close_line(&own.solver, layout)
             first += rows
         for field in range(self.count):
-            close_line(&band.fields[field].solver, layout)
-        for field in range(self.count):
-            own = band.fields + field
-            finish_turn(
-                own, band.turns + field, 1.0 / (own.solver.gain * self.across[field].excess), layout
-            )
+            own = band.fields[field]
+            finish_turn(own, layout)
             own.behind, own.in_hand = own.in_hand, own.behind
 
     cdef void begin_band(self, Band band, int direction, bint unfinished) noexcept nogil:
         cdef Py_ssize_t field, row, index
         cdef size_t size = self.layout.slots * sizeof(double)
+        cdef Across* across
         cdef Lines* own
         for index in range(self.noise_count):
             (<PlaneNoise>self.noises[index]).enter_band(self.step, band.index)
         for field in range(self.count):
-            own = band.fields + field
+            own = band.fields[field]
+            across = self.across + field
+            own.scale = own.solver.gain * across.excess * across.gain
+            own.couplings[0] = own.scale * across.coupling[direction]
+            own.couplings[1] = own.scale * across.coupling[1 - direction]
+            own.share = 1.0 / (own.solver.gain * across.excess)
             index = band.index - onward(direction)
             memcpy(own.behind, self.lines_of(index, field).edge[1 - direction], size)
             memcpy(own.in_hand, own.edge[direction], size)
@@ -225,7 +217,7 @@ cdef class PlaneStepper(ProgramStepper):
         for field in range(self.count):
             for row in range(band.count):
                 finish_line(
-                    band.fields + field, self.ahead_of(band, field, row, direction, True),
+                    band.fields[field], self.ahead_of(band, field, row, direction, True),
                     self.line_of(band, field, max(row - 1, 0), direction),
                     self.line_of(band, field, row, direction), self.layout,
                 )

@@ -1,7 +1,7 @@
 # The sweeps over one line of a plane. plane.pxi explains the step.
 
 cdef enum:
-    TOGETHER = 2  # vectors of stretches: enough to hide a recurrence's latency, and fit in registers
+    TOGETHER = 2  # vectors of stretches: enough to hide a recurrence's latency
 
 
 cdef struct Across:
@@ -11,18 +11,6 @@ cdef struct Across:
     double gain
     double ratio[2]
     double* powers[2]
-
-
-cdef struct Lines:
-    # What one band keeps of one field.
-    double* behind  # the finished line before the one in hand
-    double* in_hand
-    double* edge[2]  # the finished line with which a pass in each Direction starts
-    double* missing  # what entered the first sweep along y in truth
-    double* weighted  # that sweep's weighted sum
-    double* spare
-    Solver solver
-    uint64_t signs[STRETCHES]
 
 
 cdef struct Ahead:
@@ -41,6 +29,22 @@ cdef struct Turn:
     double carried  # and its factor
     double weight  # of this line in the weighted sum
     const double* coming  # to be fetched
+
+
+cdef struct Lines:
+    # What one band keeps of one field. The vectors come first, to be aligned.
+    uint64_t signs[STRETCHES]
+    Solver solver
+    double* behind  # the finished line before the one in hand
+    double* in_hand
+    double* edge[2]  # the finished line with which a pass in each Direction starts
+    double* missing  # what entered the first sweep along y in truth
+    double* weighted  # that sweep's weighted sum
+    double* spare
+    double scale  # of the right side: both solves' gains go into it
+    double couplings[2]  # to the lines behind and ahead, scaled likewise
+    double share  # of the scaled Y w that the sweep along y takes back
+    Turn turn
 
 
 cdef inline f64x finished(
@@ -74,12 +78,11 @@ cdef void finish_line(
 
 
 cdef inline void begin_along(
-    Lines* own, const Turn* turn, const double* couplings, Run run, Py_ssize_t offset,
-    const RightSide* given, int form, bint felt,
+    Lines* own, Run run, Py_ssize_t offset, const RightSide* side, int form, bint felt,
 ) noexcept nogil:
     """Finish a chunk of the line ahead, and take the first sweep along x over the one in hand."""
     # Copies, which no store can alter, stay in registers.
-    cdef RightSide side = given[0]
+    cdef const Turn* turn = &own.turn
     cdef Ahead ahead = turn.ahead
     cdef Carries* carries = &own.solver.carries
     cdef const double* powers = own.solver.powers[<int>BACKWARD] + run.passed
@@ -87,14 +90,12 @@ cdef inline void begin_along(
     cdef double* behind = own.behind + offset
     cdef double* values = turn.values + offset
     cdef double* swept = turn.swept + offset
-    cdef f64x to_behind = all64(couplings[0]), to_ahead = all64(couplings[1])
+    cdef f64x to_behind = all64(own.couplings[0]), to_ahead = all64(own.couplings[1])
     cdef f64x ratio = all64(own.solver.ratio[<int>FORWARD])
     cdef f64x running[TOGETHER]
     cdef f64x weighted[TOGETHER]
-    cdef u64x seen[TOGETHER]
-    cdef f64x following[TOGETHER]
-    cdef f64x transport[TOGETHER]
-    cdef f64x w, power
+    cdef u64x seen = all_u64(0)
+    cdef f64x w, power, following, transport
     cdef Py_ssize_t part, row, group, lane, slot
     ahead.source += offset
     for part in range(LANES // (TOGETHER * WIDTH64)):
@@ -102,50 +103,43 @@ cdef inline void begin_along(
             lane = run.stretch + (part * TOGETHER + group) * WIDTH64
             running[group] = load64(carries.first + lane)
             weighted[group] = load64(carries.weighted + lane)
-            seen[group] = load_u64(own.signs + lane)
         for row in range(run.rows):
             power = all64(powers[row])
             for group in range(TOGETHER):
                 slot = row * LANES + (part * TOGETHER + group) * WIDTH64
                 w = load64(side.own + slot)
-                following[group] = finished(&ahead, missing, w, slot, felt)
-                transport[group] = fma64(
-                    to_ahead, following[group] - w, to_behind * (load64(behind + slot) - w)
-                )
-                running[group] = fma64(ratio, running[group], side_at(&side, slot, form))
-                running[group] = running[group] + transport[group]
+                following = finished(&ahead, missing, w, slot, felt)
+                transport = fma64(to_ahead, following - w, to_behind * (load64(behind + slot) - w))
+                running[group] = fma64(ratio, running[group], side_at(side, slot, form) + transport)
                 weighted[group] = fma64(power, running[group], weighted[group])
-                seen[group] = seen[group] | bits64(following[group])
-            for group in range(TOGETHER):
-                slot = row * LANES + (part * TOGETHER + group) * WIDTH64
-                store64(behind + slot, following[group])
-                store64(values + slot, transport[group])
+                seen = seen | bits64(following)
+                store64(behind + slot, following)
+                store64(values + slot, transport)
                 store64(swept + slot, running[group])
         for group in range(TOGETHER):
             lane = run.stretch + (part * TOGETHER + group) * WIDTH64
             store64(carries.first + lane, running[group])
             store64(carries.weighted + lane, weighted[group])
-            store_u64(own.signs + lane, seen[group])
+    store_u64(own.signs, load_u64(own.signs) | seen)
 
 
-cdef void begin_chunk(
-    Lines* own, const Turn* turn, const double* couplings, Run run, Py_ssize_t offset,
-    const RightSide* side, int form,
+cdef inline void begin_chunk(
+    Lines* own, Run run, Py_ssize_t offset, const RightSide* side, int form,
 ) noexcept nogil:
     # Constant flags give each case a loop of its own.
-    if turn.ahead.power != 0.0:
+    if own.turn.ahead.power != 0.0:
         if form == SUM2:
-            begin_along(own, turn, couplings, run, offset, side, SUM2, True)
+            begin_along(own, run, offset, side, SUM2, True)
         elif form == SUM3:
-            begin_along(own, turn, couplings, run, offset, side, SUM3, True)
+            begin_along(own, run, offset, side, SUM3, True)
         else:
-            begin_along(own, turn, couplings, run, offset, side, KICKED, True)
+            begin_along(own, run, offset, side, KICKED, True)
     elif form == SUM2:
-        begin_along(own, turn, couplings, run, offset, side, SUM2, False)
+        begin_along(own, run, offset, side, SUM2, False)
     elif form == SUM3:
-        begin_along(own, turn, couplings, run, offset, side, SUM3, False)
+        begin_along(own, run, offset, side, SUM3, False)
     else:
-        begin_along(own, turn, couplings, run, offset, side, KICKED, False)
+        begin_along(own, run, offset, side, KICKED, False)
 
 
 cdef inline void add_turned(
@@ -163,9 +157,11 @@ cdef inline void add_turned(
         row[group] = fma64(factor, turned[group], row[group]) if keep else factor * turned[group]
 
 
-cdef inline void pass_on(const Solver* solver, int direction, f64x* row) noexcept nogil:
+cdef inline void pass_on(
+    const Solver* solver, Layout layout, int direction, f64x* row,
+) noexcept nogil:
     """Do as find_entries does, by doubling the reach four times."""
-    cdef double across = solver.powers[direction][solver.rows]
+    cdef double across = solver.powers[direction][layout.rows]
     add_turned(row, all64(solver.laps[direction]), 1, direction, False)
     if across != 0.0:
         add_turned(row, all64(across), 1, direction, True)
@@ -186,21 +182,20 @@ cdef void close_line(Solver* solver, Layout layout) noexcept nogil:
         close_cycle(solver, layout, FORWARD)
         return
     load_row(carries.first, row)
-    pass_on(solver, FORWARD, row)
+    pass_on(solver, layout, FORWARD, row)
     store_row(carries.missing, row)
     for group in range(LANES // WIDTH64):
         row[group] = fma64(echo, row[group], load64(carries.weighted + group * WIDTH64))
         store64(carries.first + group * WIDTH64, all64(0.0))
         store64(carries.weighted + group * WIDTH64, all64(0.0))
-    pass_on(solver, BACKWARD, row)
+    pass_on(solver, layout, BACKWARD, row)
     store_row(carries.second, row)
 
 
-cdef inline void finish_along(
-    Lines* own, const Turn* given, double share, Run run, Py_ssize_t offset, bint felt,
-) noexcept nogil:
-    """Take the second sweep along x, less `share` of Y w, and with it the first along y."""
-    cdef Turn turn = given[0]
+cdef inline void finish_along(Lines* own, Run run, Py_ssize_t offset, bint felt) noexcept nogil:
+    """Take the second sweep along x, less Y w, and with it the first along y."""
+    cdef Turn turn = own.turn
+    cdef double share = own.share
     cdef Solver* solver = &own.solver
     cdef const double* powers = solver.powers[<int>FORWARD] + run.length
     cdef double* weighted = own.weighted
@@ -226,16 +221,16 @@ cdef inline void finish_along(
                 store64(weighted + slot, fma64(all64(turn.weight), value, load64(weighted + slot)))
 
 
-cdef void finish_turn(Lines* own, const Turn* turn, double share, Layout layout) noexcept nogil:
+cdef void finish_turn(Lines* own, Layout layout) noexcept nogil:
     cdef Py_ssize_t is_tail, first
     cdef Run run
     for is_tail in range(1 + (layout.tail > 0)):
         first = is_tail * layout.rows
         run = run_of(layout, first, layout.rows, BACKWARD)
-        if turn.weight != 0.0:
-            finish_along(own, turn, share, run, first * LANES, True)
+        if own.turn.weight != 0.0:
+            finish_along(own, run, first * LANES, True)
         else:
-            finish_along(own, turn, share, run, first * LANES, False)
+            finish_along(own, run, first * LANES, False)
 
 
 cdef void add_lines(

@@ -30,14 +30,13 @@ cdef struct Carries:
 
 
 cdef struct Solver:
+    Carries carries  # first, so that it is aligned if the solver is
     double gain
     double ratio[2]  # by Direction, like the next three
     double* powers[2]  # ratio^0 ... ratio^rows
     double* reach[2]  # what a unit leaving one stretch adds to what enters each
     double echo[2]
     double laps[2]  # the sum of what is left of a unit after 0, 1, 2 ... laps
-    Py_ssize_t rows
-    Carries carries
 
 
 cdef double NEGLIGIBLE = 1e-20
@@ -56,7 +55,6 @@ cdef void tabulate_reach(Solver* solver, Layout layout, int direction) noexcept 
     for stretch in range(count):
         lap *= across_main if stretch < LANES else across_tail
     solver.laps[direction] = 1.0 / (1.0 - lap)
-    solver.rows = layout.rows
     for source in range(count):
         left = solver.laps[direction]
         stretch = source
