@@ -9,10 +9,9 @@ cdef struct RightSide:
     Tile noise
 
 
-cdef inline RightSide right_side(
-    Program program, const Instruction* last, double damped, double gain,
+cdef inline void read_side(
+    RightSide* side, Program program, const Instruction* last, double damped, double gain,
 ) noexcept nogil:
-    cdef RightSide side
     cdef Py_ssize_t index
     for index in range(4):
         side.k[index] = all64(gain * (last.k[index] + (damped if index == 1 else 0.0)))
@@ -20,7 +19,6 @@ cdef inline RightSide right_side(
     side.b = program.registers[last.b]
     side.c = program.registers[last.c]
     side.noise = program.tiles[last.c - program.first_noise if last.operation == KICKED else 0]
-    return side
 
 
 cdef inline f64x side_at(const RightSide* side, Py_ssize_t slot, int form) noexcept nogil:
@@ -53,7 +51,8 @@ cdef inline Run run_of(
 
 
 cdef inline void begin_rows(
-    Solver* solver, int direction, Run run, const RightSide* side, int form, double* out,
+    Solver* solver, int direction, Run run, const RightSide* side, int form, const double* added,
+    double* out,
 ) noexcept nogil:
     """Take the first sweep over a right side. Whole rows go together, to hide its latency."""
     cdef const double* powers = solver.powers[1 - direction] + run.passed
@@ -61,13 +60,17 @@ cdef inline void begin_rows(
     cdef f64x ratio = all64(solver.ratio[direction])
     cdef f64x running[LANES]
     cdef f64x weighted[LANES]
+    cdef f64x value
     cdef Py_ssize_t row, group, slot
     load_row(solver.carries.first + run.stretch, running)
     load_row(solver.carries.weighted + run.stretch, weighted)
     for row in range(run.rows):
         for group in range(LANES // WIDTH64):
             slot = run.entry + row * run.stride + group * WIDTH64
-            running[group] = fma64(ratio, running[group], side_at(side, slot, form))
+            value = side_at(side, slot, form)
+            if added != NULL:
+                value = value + load64(added + slot)
+            running[group] = fma64(ratio, running[group], value)
             if felt:
                 weighted[group] = fma64(all64(powers[row]), running[group], weighted[group])
             store64(out + slot, running[group])
@@ -75,16 +78,17 @@ cdef inline void begin_rows(
     store_row(solver.carries.weighted + run.stretch, weighted)
 
 
-cdef void begin_sweep(
-    Solver* solver, int direction, Run run, const RightSide* given, int form, double* out,
+cdef inline void begin_sweep(
+    Solver* solver, int direction, Run run, const RightSide* side, int form, const double* added,
+    double* out,
 ) noexcept nogil:
-    cdef RightSide side = given[0]  # a copy, which no store can alter, stays in registers
+    # A constant form gives each case a loop of its own.
     if form == SUM2:
-        begin_rows(solver, direction, run, &side, SUM2, out)
+        begin_rows(solver, direction, run, side, SUM2, added, out)
     elif form == SUM3:
-        begin_rows(solver, direction, run, &side, SUM3, out)
+        begin_rows(solver, direction, run, side, SUM3, added, out)
     else:
-        begin_rows(solver, direction, run, &side, KICKED, out)
+        begin_rows(solver, direction, run, side, KICKED, added, out)
 
 
 cdef void finish_rows(
@@ -207,9 +211,9 @@ cdef class ExplicitLineStepper(LineStepper):
         self.bind_maps(self.program, first * LANES)
         for index in range(self.count):
             last = self.program.run(self.program.means + index, rows)
-            side = right_side(self.program, last, self.damped[index], self.solvers[index].gain)
+            read_side(&side, self.program, last, self.damped[index], self.solvers[index].gain)
             values = self.fields[index].values + first * LANES
-            begin_sweep(self.solvers + index, direction, run, &side, last.operation, values)
+            begin_sweep(self.solvers + index, direction, run, &side, last.operation, NULL, values)
 
     cdef void sweep(self, int stages, int direction) noexcept nogil:
         cdef Py_ssize_t index, first, count, chunks, chunk, offset, rows

@@ -164,6 +164,7 @@ cdef class PlaneStepper(ProgramStepper):
         cdef RightSide side
         for field in range(self.count):
             self.plan_turn(band, field, row, direction, unfinished)
+            look_ahead(band.fields[field], layout)
         for index in range(self.noise_count):
             (<PlaneNoise>self.noises[index]).draw_line(band.index)
         while first < layout.rows + (layout.tail > 0):
@@ -179,9 +180,10 @@ cdef class PlaneStepper(ProgramStepper):
             for field in range(self.count):
                 own = band.fields[field]
                 last = band.program.run(self.means + field, rows)
-                side = right_side(band.program, last, self.damped[field], own.scale)
-                begin_chunk(
-                    own, run_of(layout, first, rows, FORWARD), first * LANES, &side, last.operation
+                read_side(&side, band.program, last, self.damped[field], own.scale)
+                begin_sweep(
+                    &own.solver, FORWARD, run_of(layout, first, rows, FORWARD), &side,
+                    last.operation, own.turn.values + first * LANES, own.turn.swept + first * LANES,
                 )
                 if first + rows == layout.rows + (layout.tail > 0):
                     close_line(&own.solver, layout)

@@ -67,7 +67,8 @@ cdef class PlaneNoise(Noise):
         return self.tile
 
     cdef void sample_band(self, int64_t step, Py_ssize_t band, double* out) noexcept nogil:
-        cdef Py_ssize_t start = band_start(self.lines, band), stop = band_start(self.lines, band + 1)
+        cdef Py_ssize_t start = band_start(self.lines, band)
+        cdef Py_ssize_t stop = band_start(self.lines, band + 1)
         cdef Py_ssize_t row, line, first, rows
         self.enter_band(step, band)
         for row in range(stop - start):

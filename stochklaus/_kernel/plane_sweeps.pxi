@@ -1,9 +1,5 @@
 # The sweeps over one line of a plane. plane.pxi explains the step.
 
-cdef enum:
-    TOGETHER = 2  # vectors of stretches: enough to hide a recurrence's latency
-
-
 cdef struct Across:
     # One field's solve along y.
     double coupling[2]  # to the line that a pass in each Direction has left behind
@@ -77,69 +73,40 @@ cdef void finish_line(
     store_u64(signs, seen)
 
 
-cdef inline void begin_along(
-    Lines* own, Run run, Py_ssize_t offset, const RightSide* side, int form, bint felt,
+cdef inline void look_along(
+    Lines* own, Py_ssize_t first, Py_ssize_t vectors, uint64_t* signs, bint felt,
 ) noexcept nogil:
-    """Finish a chunk of the line ahead, and take the first sweep along x over the one in hand."""
     # Copies, which no store can alter, stay in registers.
-    cdef const Turn* turn = &own.turn
-    cdef Ahead ahead = turn.ahead
-    cdef Carries* carries = &own.solver.carries
-    cdef const double* powers = own.solver.powers[<int>BACKWARD] + run.passed
-    cdef const double* missing = own.missing + offset
-    cdef double* behind = own.behind + offset
-    cdef double* values = turn.values + offset
-    cdef double* swept = turn.swept + offset
+    cdef Ahead ahead = own.turn.ahead
+    cdef const double* missing = own.missing
+    cdef const double* in_hand = own.in_hand
+    cdef double* behind = own.behind
+    cdef double* values = own.turn.values
     cdef f64x to_behind = all64(own.couplings[0]), to_ahead = all64(own.couplings[1])
-    cdef f64x ratio = all64(own.solver.ratio[<int>FORWARD])
-    cdef f64x running[TOGETHER]
-    cdef f64x weighted[TOGETHER]
-    cdef u64x seen = all_u64(0)
-    cdef f64x w, power, following, transport
-    cdef Py_ssize_t part, row, group, lane, slot
-    ahead.source += offset
-    for part in range(LANES // (TOGETHER * WIDTH64)):
-        for group in range(TOGETHER):
-            lane = run.stretch + (part * TOGETHER + group) * WIDTH64
-            running[group] = load64(carries.first + lane)
-            weighted[group] = load64(carries.weighted + lane)
-        for row in range(run.rows):
-            power = all64(powers[row])
-            for group in range(TOGETHER):
-                slot = row * LANES + (part * TOGETHER + group) * WIDTH64
-                w = load64(side.own + slot)
-                following = finished(&ahead, missing, w, slot, felt)
-                transport = fma64(to_ahead, following - w, to_behind * (load64(behind + slot) - w))
-                running[group] = fma64(ratio, running[group], side_at(side, slot, form) + transport)
-                weighted[group] = fma64(power, running[group], weighted[group])
-                seen = seen | bits64(following)
-                store64(behind + slot, following)
-                store64(values + slot, transport)
-                store64(swept + slot, running[group])
-        for group in range(TOGETHER):
-            lane = run.stretch + (part * TOGETHER + group) * WIDTH64
-            store64(carries.first + lane, running[group])
-            store64(carries.weighted + lane, weighted[group])
-    store_u64(own.signs, load_u64(own.signs) | seen)
+    cdef f64x w, following, from_behind
+    cdef u64x seen = load_u64(signs)
+    cdef Py_ssize_t index, slot
+    for index in range(vectors):
+        slot = first + index * WIDTH64
+        w = load64(in_hand + slot)
+        following = finished(&ahead, missing, w, slot, felt)
+        seen = seen | bits64(following)
+        from_behind = to_behind * (load64(behind + slot) - w)
+        store64(values + slot, fma64(to_ahead, following - w, from_behind))
+        store64(behind + slot, following)
+    store_u64(signs, seen)
 
 
-cdef inline void begin_chunk(
-    Lines* own, Run run, Py_ssize_t offset, const RightSide* side, int form,
-) noexcept nogil:
-    # Constant flags give each case a loop of its own.
+cdef void look_ahead(Lines* own, Layout layout) noexcept nogil:
+    """Finish the line ahead, in place of the one behind, and find Y w on the one in hand."""
+    cdef Py_ssize_t group, tail = layout.rows * LANES
     if own.turn.ahead.power != 0.0:
-        if form == SUM2:
-            begin_along(own, run, offset, side, SUM2, True)
-        elif form == SUM3:
-            begin_along(own, run, offset, side, SUM3, True)
-        else:
-            begin_along(own, run, offset, side, KICKED, True)
-    elif form == SUM2:
-        begin_along(own, run, offset, side, SUM2, False)
-    elif form == SUM3:
-        begin_along(own, run, offset, side, SUM3, False)
+        look_along(own, 0, layout.rows * (LANES // WIDTH64), own.signs, True)
     else:
-        begin_along(own, run, offset, side, KICKED, False)
+        look_along(own, 0, layout.rows * (LANES // WIDTH64), own.signs, False)
+    if layout.tail:  # its signs stay apart, since its spare lanes may hold anything
+        for group in range(LANES // WIDTH64):
+            look_along(own, tail + group * WIDTH64, 1, own.signs + LANES + group * WIDTH64, True)
 
 
 cdef inline void add_turned(

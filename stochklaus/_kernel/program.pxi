@@ -13,6 +13,7 @@ cdef enum Operation:
     SUM3  # k0 + k1 a + k2 b + k3 c
     MULTIPLY2  # a b
     MULTIPLY3  # a b c
+    TIMES_SQUARE  # a b b
     DIVIDE  # a b / (c + k0)
     SQRT
     ABS
@@ -28,8 +29,8 @@ cdef enum Operation:
 
 
 OPERATIONS = (
-    "sum1", "sum2", "sum3", "multiply2", "multiply3", "divide", "sqrt", "abs", "min", "max",
-    "exp", "log", "tanh", "sin", "cos", "power", "kicked",
+    "sum1", "sum2", "sum3", "multiply2", "multiply3", "times_square", "divide", "sqrt", "abs",
+    "min", "max", "exp", "log", "tanh", "sin", "cos", "power", "kicked",
 )
 
 
@@ -73,6 +74,8 @@ cdef inline f64x vector_result(
         return load64(a) * load64(b)
     if operation == MULTIPLY3:
         return load64(a) * (load64(b) * load64(c))
+    if operation == TIMES_SQUARE:
+        return load64(a) * (load64(b) * load64(b))
     if operation == DIVIDE:
         return load64(a) * load64(b) / (load64(c) + k[0])
     if operation == SQRT:
@@ -131,6 +134,8 @@ cdef void execute(const Instruction* one, double** registers, Py_ssize_t rows) n
         vector_loop(SUM3, one, registers, rows)
     elif one.operation == MULTIPLY2:
         vector_loop(MULTIPLY2, one, registers, rows)
+    elif one.operation == MULTIPLY3 and one.b == one.c:
+        vector_loop(TIMES_SQUARE, one, registers, rows)
     elif one.operation == MULTIPLY3:
         vector_loop(MULTIPLY3, one, registers, rows)
     elif one.operation == DIVIDE:

@@ -60,7 +60,7 @@ cdef void tabulate_reach(Solver* solver, Layout layout, int direction) noexcept 
         stretch = source
         for _ in range(count):
             stretch = (stretch + step) % count
-            reach[(stretch // LANES * STRETCHES + source) * LANES + stretch % LANES] = left
+            reach[source * STRETCHES + stretch] = left
             left *= across_main if stretch < LANES else across_tail
 
 
@@ -103,24 +103,36 @@ cdef void factor(
         solver.echo[direction] = echo_of(solver.powers, direction, rows)
 
 
+cdef inline void sum_entries(
+    const double* reach, Py_ssize_t sources, Py_ssize_t targets, const double* leaving,
+    double* entering,
+) noexcept nogil:
+    cdef f64x sums[STRETCHES]
+    cdef Py_ssize_t group, source
+    for group in range(targets // WIDTH64):
+        sums[group] = all64(0.0)
+    for source in range(sources):
+        for group in range(targets // WIDTH64):
+            sums[group] = fma64(
+                all64(leaving[source]), load64(reach + source * STRETCHES + group * WIDTH64),
+                sums[group],
+            )
+    for group in range(targets // WIDTH64):
+        store64(entering + group * WIDTH64, sums[group])
+
+
 cdef inline void find_entries(
     const Solver* solver, Layout layout, int direction, const double* leaving, double* entering,
 ) noexcept nogil:
     """Find what enters each stretch, given what would leave it if nothing did."""
-    cdef const double* reach
-    cdef f64x sums[LANES]
-    cdef Py_ssize_t row, group, source
-    for row in range(1 + (layout.tail > 0)):
-        for group in range(LANES // WIDTH64):
-            sums[group] = all64(0.0)
-        for source in range(LANES + layout.tail):
-            reach = solver.reach[direction] + (row * STRETCHES + source) * LANES
-            for group in range(LANES // WIDTH64):
-                sums[group] = fma64(
-                    all64(leaving[source]), load64(reach + group * WIDTH64), sums[group]
-                )
-        for group in range(LANES // WIDTH64):
-            store64(entering + row * LANES + group * WIDTH64, sums[group])
+    cdef const double* reach = solver.reach[direction]
+    # A constant number of targets keeps their sums in registers.
+    if layout.tail > LANES // 2:
+        sum_entries(reach, LANES + layout.tail, STRETCHES, leaving, entering)
+    elif layout.tail:
+        sum_entries(reach, LANES + layout.tail, LANES + LANES // 2, leaving, entering)
+    else:
+        sum_entries(reach, LANES, LANES, leaving, entering)
 
 
 cdef inline void close_cycle(Solver* solver, Layout layout, int direction) noexcept nogil:

@@ -92,10 +92,19 @@ typedef uint32_t u32x __attribute__((vector_size(SK_BYTES)));
 
 enum { WIDTH64 = sizeof(f64x) / 8, WIDTH32 = sizeof(f32x) / 4 };
 
+#if defined(SK_BYTES)
+/* Not memcpy, which GCC does in integers, so that a stored value takes two registers. */
+#define SK_LOOSE(type) typedef type loose __attribute__((aligned(4), may_alias))
+#define SK_LOAD(name, type) \
+    SK_INLINE type name(const void *p) { SK_LOOSE(type); return *(const loose *)p; }
+#define SK_STORE(name, type) \
+    SK_INLINE void name(void *p, type x) { SK_LOOSE(type); *(loose *)p = x; }
+#else
 #define SK_LOAD(name, type) \
     SK_INLINE type name(const void *p) { type x; memcpy(&x, p, sizeof x); return x; }
 #define SK_STORE(name, type) \
     SK_INLINE void name(void *p, type x) { memcpy(p, &x, sizeof x); }
+#endif
 #define SK_VIEW(name, from, to) \
     SK_INLINE to name(from x) { to y; memcpy(&y, &x, sizeof y); return y; }
 
