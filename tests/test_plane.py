@@ -39,7 +39,16 @@ def plain_step(w, right, dt, grid, diffusion, decay, slope=0.0, across=0.0):
     return w + np.fft.ifft2(change * g / ((g - X) * (g - Y))).real
 
 
-@pytest.mark.parametrize("grid", [ODD, BANDED, sk.Plane(sk.Grid(1100, 150.0), sk.Grid(16, 3.0))])
+@pytest.mark.parametrize(
+    "grid",
+    [
+        ODD,
+        BANDED,
+        sk.Plane(sk.Grid(1100, 150.0), sk.Grid(16, 3.0)),
+        sk.Plane(sk.Grid(16, 2.0), sk.Grid(530, 60.0)),
+        sk.Plane(sk.Grid(544, 80.0), sk.Grid(19, 3.0)),
+    ],
+)
 def test_a_plain_twin_agrees_on_the_same_increments(core, grid):
     model, dt = sk.Klausmeier(a=1.7, m=0.5, d=90, sigma=0.3, xi=0.4, slope=40), 0.02
     scheme, start = sk.Scheme(dt=dt), rough(grid)
@@ -140,7 +149,7 @@ def covariance_along(axis, xi):
     return q / (axis.h * q.sum())
 
 
-@pytest.mark.parametrize("sampler", ["auto", "fft"])
+@pytest.mark.parametrize("sampler", ["stencil", "fft"])
 @pytest.mark.parametrize("xi", [0.05, 0.5, 6.0])
 def test_the_noise_has_its_covariance(core, xi, sampler):
     steps, scheme = 1500, sk.Scheme(dt=0.04, sampler=sampler)
@@ -154,6 +163,44 @@ def test_the_noise_has_its_covariance(core, xi, sampler):
     assert abs(lagged.mean()) < 4 * lagged.std() / math.sqrt(steps)
 
 
+@pytest.mark.parametrize("xi", [0.6, 12.0])
+def test_the_noise_has_no_seam_between_bands_of_lines(xi):
+    steps, scheme = 4000, sk.Scheme(dt=1.0, sampler="stencil")
+    grid = sk.Plane(sk.Grid(16, 400.0), BANDED.y)
+    dW = sk.noise_increments(sk.Klausmeier(a=1, xi=xi), steps, grid=grid, scheme=scheme, rng=1)
+    rise = ((np.roll(dW, 1, axis=1) - dW) ** 2).mean(2)
+    along_y = covariance_along(grid.y, xi)
+    expected = 2 * (along_y[0] - along_y[1]) * covariance_along(grid.x, xi)[0]
+    error = rise.std(0) / math.sqrt(steps)
+    assert (np.abs(rise.mean(0) - expected) < 5 * error).all()
+    assert (5 * error < 0.05 * expected).all()
+
+
+@pytest.mark.parametrize("n", [32, 37])
+@pytest.mark.parametrize("place", [(0, 0), (64, -1), (129, 5), (130, -1), (260, 20)])
+def test_trouble_at_any_point_is_reported(core, n, place):
+    grid, scheme = sk.Plane(sk.Grid(n, 8.0), BANDED.y), sk.Scheme(dt=0.02)
+    model = sk.Model("dw/dt = 0.0001*laplace(w) - w**3")
+
+    def run_from(value):
+        w = np.ones(grid.shape)
+        w[place] = value
+        return sk.simulate(model, sk.make_state(grid, w=w), 0.4, save_every=None, scheme=scheme)
+
+    with pytest.raises(sk.BlowUpError):
+        run_from(100.0)
+    # One step overshoots to nearly -10, and the next comes back.
+    with pytest.warns(sk.AccuracyWarning, match="went negative"):
+        run_from(9.99)
+
+
+def test_the_lanes_that_a_line_leaves_spare_raise_no_alarm(core, recwarn):
+    model = sk.Model("dw/dt = 0.1*laplace(w) - w*log(w)")
+    run = sk.simulate(model, sk.make_state(ODD, w=rough(ODD).v.values), 20)
+    np.testing.assert_allclose(last(run, "w"), 1, rtol=1e-6)
+    assert not [one for one in recwarn if "negative" in str(one.message)]
+
+
 def test_the_mean_is_itos():
     model = sk.Model("dw/dt = 0.01*laplace(w) + 0.5*w*noise", xi=0.5)
     grid = sk.Plane(sk.Grid(256, 128.0))
@@ -164,7 +211,7 @@ def test_the_mean_is_itos():
     assert abs(w.mean() - 1) < 4 * error < (stratonovich - 1) / 4
 
 
-@pytest.mark.parametrize("xi", [0.1, 0.6, 9.0])
+@pytest.mark.parametrize("xi", [0.1, 0.6, 3.0, 9.0])
 def test_threads_and_frames_do_not_change_a_bit(xi):
     model, start = sk.Klausmeier(a=2, sigma=0.2, xi=xi), rough(BANDED)
     one = sk.simulate(model, start, 2, rng=5, save_every=None)

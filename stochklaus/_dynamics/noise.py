@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Source = np.random.SeedSequence | Floats  # a stream, or increments over (noise, step, point)
 
 _AUTO_TAPS = 32
+_AUTO_TAPS_ON_A_PLANE = 96  # there a transform costs more, and has one thread
 _MOST_TAPS = 2048
 _SMALLEST_BLOCK = 256
 _NEGLIGIBLE_TAP = 3e-8  # relative; below the rounding of single precision
@@ -106,11 +107,11 @@ def _plan(*shape: int) -> "Plan":
     return Plan(*shape)
 
 
-def chosen_taps(xi: float, grid: Grid, scheme: Scheme) -> Floats | None:
+def chosen_taps(xi: float, grid: Grid, scheme: Scheme, most: int = _AUTO_TAPS) -> Floats | None:
     """Return the stencil that the scheme's sampler uses, or None for the FFT."""
     taps = None if scheme.sampler == "fft" else stencil_taps(xi, grid, scheme)
     if scheme.sampler == "auto":
-        return taps if taps is not None and taps.size <= _AUTO_TAPS else None
+        return taps if taps is not None and taps.size <= most else None
     if scheme.sampler == "stencil" and taps is None:
         raise ValueError(
             f"xi must be at most {_MOST_TAPS * grid.h / _TAPS_PER_XI:.4g} for sampler='stencil' "
@@ -137,7 +138,9 @@ def _make_plane_noise(
     xi: float, plane: Plane, scheme: Scheme, stream: np.random.SeedSequence
 ) -> core.Noise:
     """Return a source for the covariance dt q(x) q(y)."""
-    across, along = (chosen_taps(xi, axis, scheme) for axis in plane.axes.values())
+    across, along = (
+        chosen_taps(xi, axis, scheme, _AUTO_TAPS_ON_A_PLANE) for axis in plane.axes.values()
+    )
     noise: core.Noise
     if across is None or along is None:
         across, along = (fourier_amplitudes(xi, axis, scheme) for axis in plane.axes.values())

@@ -25,7 +25,8 @@ class Scheme:
         The time step.
     sampler : {"auto", "stencil", "fft"}
         How ΔW is drawn: as a moving average, or by circulant embedding. Both
-        have the same law. "auto" takes the stencil if it has at most 32 taps.
+        have the same law. "auto" takes the stencil if it has at most 32 taps, or 96
+        on a plane.
     normalize_noise : bool
         Divide the sampled covariance by h Σ q(jh), so that a coarse grid does
         not make the noise stronger.
