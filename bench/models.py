@@ -5,20 +5,13 @@ from functools import partial
 import numba
 import numpy as np
 import pde
-from peers import cyclic_solver
+from peers import TYPED, cyclic_solver
 from timing import best_seconds, hardware, report
 
 import stochklaus as sk
 
 GRID, DT, SIGMA = sk.Grid(4096, L=800.0), 0.1, 0.1  # the noise is white at this spacing
 DECAY, DIFFUSION = np.array([0.25, 0.2, 0.0]), np.array([0.1, 0.1, 100.0])
-TYPED = sk.Model(
-    """
-    du/dt = d*laplace(u) + a - u - u*v^2
-    dv/dt = laplace(v) - m*v + u*v^2 + sigma*v*noise
-    """,
-    {"a": 2.0, "m": 0.45, "d": 500.0, "sigma": 0.1},
-)
 
 
 def ours(model, start, dt, steps):

@@ -17,6 +17,13 @@ from stochklaus._dynamics.noise import stencil_taps
 
 Peer = Callable[[np.ndarray, np.ndarray, int, np.random.Generator], np.ndarray]
 
+TYPED = sk.Model(
+    """
+    du/dt = d*laplace(u) + a - u - u*v^2
+    dv/dt = laplace(v) - m*v + u*v^2 + sigma*v*noise
+    """,
+    {"a": 2.0, "m": 0.45, "d": 500.0, "sigma": 0.1},
+)
 PYPDE_DT = 1.25e-5  # its stochastic solvers are explicit, and need dt < h² / 2d = 1.5e-5
 
 

@@ -10,19 +10,13 @@ from pathlib import Path
 import numba
 import numpy as np
 import pde
+from peers import TYPED
 from scipy import fft, signal
 from timing import best_seconds, hardware, report, seconds
 
 import stochklaus as sk
 
 MODEL, DT = sk.Klausmeier(2.0, 0.1), 0.02
-TYPED = sk.Model(
-    """
-    du/dt = d*laplace(u) + a - u - u*v^2
-    dv/dt = laplace(v) - m*v + u*v^2 + sigma*v*noise
-    """,
-    {"a": 2.0, "m": 0.45, "d": 500.0, "sigma": 0.1},
-)
 
 
 def square(n):
@@ -128,29 +122,32 @@ def numba_loop(model, start, steps):
 
 def step_costs():
     """Time a noisy step on one core, after checking the peers without noise."""
-    small, large = (sk.uniform_state(MODEL, grid=square(n), perturbation=0.01) for n in (256, 1024))
+    uneven, small, large = (
+        sk.uniform_state(MODEL, grid=square(n), perturbation=0.01) for n in (200, 256, 1024)
+    )
     calm = sk.Klausmeier(2.0)
     np.testing.assert_allclose(numba_loop(calm, small, 50), ours(calm, small, 50), rtol=1e-9)
     np.testing.assert_allclose(numpy_fft(calm, small, 50), ours(calm, small, 50), rtol=1e-3)
     jobs = {
-        "stochklaus": (partial(ours, MODEL), small, 1000),
-        "typed": (partial(ours, TYPED), small, 1000),
-        "without noise": (partial(ours, calm), small, 1000),
-        "xi=0.8, by the stencil": (partial(ours, MODEL.replace(xi=0.8)), small, 500),
-        "xi=10, by FFT": (partial(ours, MODEL.replace(xi=10)), small, 500),
-        "1024 x 1024": (partial(ours, MODEL), large, 150),
-        "1024 x 1024, two workers": (partial(ours, MODEL, workers=2), large, 150),
-        "NumPy/SciPy": (partial(numpy_fft, MODEL), small, 100),
-        "Numba": (partial(numba_loop, MODEL), small, 300),
+        "stochklaus": (partial(ours, MODEL), small, 3000),
+        "typed": (partial(ours, TYPED), small, 3000),
+        "without noise": (partial(ours, calm), small, 3000),
+        "xi=0.8, by the stencil": (partial(ours, MODEL.replace(xi=0.8)), small, 3000),
+        "xi=20, by FFT": (partial(ours, MODEL.replace(xi=20)), small, 500),
+        "200 x 200": (partial(ours, MODEL), uneven, 3000),
+        "1024 x 1024": (partial(ours, MODEL), large, 600),
+        "1024 x 1024, two workers": (partial(ours, MODEL, workers=2), large, 600),
+        "NumPy/SciPy": (partial(numpy_fft, MODEL), small, 250),
+        "Numba": (partial(numba_loop, MODEL), small, 500),
     }
-    best = best_seconds({name: partial(*job) for name, job in jobs.items()}, 4)
+    best = best_seconds({name: partial(*job) for name, job in jobs.items()}, 6)
     cost = {name: 1e9 * best[name] / (job[1].v.size * job[2]) for name, job in jobs.items()}
     print("Cost of a point and a step, at 256 x 256")
     for name, value in cost.items():
         report(name, value, "ns")
     fields = np.ones((2, 1024, 1024))
-    passes = best_seconds({"": lambda: np.negative(fields, out=fields)}, 9)[""]
-    report("two passes over two fields of 1024 x 1024", 2e9 * passes / 1024**2, "ns")
+    one_pass = best_seconds({"": lambda: np.negative(fields, out=fields)}, 9)[""]
+    report("a bare pass over two fields of 1024 x 1024", 1e9 * one_pass / 1024**2, "ns")
     own = cost["stochklaus"]
     report("gain over NumPy/SciPy", cost["NumPy/SciPy"] / own, "x", least=15)
     report("gain over Numba", cost["Numba"] / own, "x", least=4)

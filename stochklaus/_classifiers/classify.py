@@ -105,7 +105,9 @@ def classify(
     if maps:
         raise ValueError("maps need a field over y and x, and no median, width, prominence or L")
     fields = Fields.of(v, L)
-    window = check_window(fields.scales.window if window is None else window, fields.n, fields.L)
+    window = check_window(
+        fields.scales.window if window is None else window, 2 * fields.L / fields.n
+    )
     median = checks.whole("median", median)
     if median % 2 == 0 or (median > 1 and "t" not in v.dims):
         raise ValueError(f"median must be an odd number of frames of a run over t, got {median}")

@@ -9,7 +9,7 @@ from stochklaus._classifiers.classify import classify
 from stochklaus._classifiers.local_maps import WAVES_A_WINDOW
 from stochklaus._classifiers.spectra import blurred
 from stochklaus._model.records import describe, labelled
-from stochklaus._model.states import half_length
+from stochklaus._model.states import half_length, spacing_of
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
 
@@ -19,7 +19,7 @@ _K_BINS = 40
 
 def _slopes(elevation: xr.DataArray, image: xr.DataArray, window: float) -> Floats:
     """Return |grad elevation| in percent, averaged over the window, at the image's pixels."""
-    dy, dx = (2 * half_length("elevation", elevation, dim) / elevation.sizes[dim] for dim in "yx")
+    dy, dx = spacing_of("elevation", elevation)
     rises = np.gradient(elevation.values.astype(float), dy, dx)
     slope = 100 * np.hypot(*(blurred(rise, window / 2, (dy, dx)) for rise in rises))
     places = []

@@ -13,9 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from stochklaus._classifiers import spectra
 from stochklaus._classifiers.local_maps import WAVES_A_WINDOW, local_maps
 from stochklaus._classifiers.spectra import NO_PEAK, Peak, Spacing
+from stochklaus._classifiers.wave_numbers import check_window
 from stochklaus._model.description import Floors
 from stochklaus._model.records import describe, labelled
-from stochklaus._model.states import half_length
+from stochklaus._model.states import spacing_of
 from stochklaus._tools import checks
 from stochklaus._tools.checks import Floats
 
@@ -93,8 +94,7 @@ def measure(values: Floats, spacing: Spacing, periodic: bool, floors: Floors) ->
 def is_flat(values: Floats, floors: Floors) -> bool:
     """Tell whether a frame is bare or uniform."""
     low, high = np.nanmin(values), np.nanmax(values)
-    level = max(abs(low), abs(high))
-    return bool(level <= floors.bare_below or high - low <= 2 * floors.flat_below * level)
+    return floors.hide((high - low) / 2, max(abs(low), abs(high)))
 
 
 def wavelength_of(values: Floats, spacing: Spacing, floors: Floors) -> float:
@@ -112,10 +112,10 @@ def classify_plane(
     if not {"x", "y"} <= set(v.coords) or min(v.shape[-2:]) < 4:
         raise ValueError("a plane needs the coordinates x and y, with 4 points or more along each")
     v = v.sortby("y") if v["y"][0] > v["y"][-1] else v
-    dy, dx = (2 * half_length("v", v, dim) / v.sizes[dim] for dim in "yx")
+    dy, dx = spacing_of("v", v)
     floors, rows, local = Floors.recorded_in(v.attrs), [], []
-    if window is not None and checks.positive("window", window) < 2 * max(dy, dx):
-        raise ValueError(f"window must be at least two spacings, {2 * max(dy, dx):g}, got {window}")
+    if window is not None:
+        check_window(window, max(dy, dx))
     if maps:
         checks.fits_in_memory("the maps", 16 * v.size, "classify fewer frames")
     for index in np.ndindex(v.shape[:-2]):

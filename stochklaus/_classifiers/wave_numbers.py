@@ -23,8 +23,8 @@ def _variation(v: Floats, periodic: bool, floors: Floors) -> Floats | None:
     if not periodic:
         ramp = np.arange(v.size) - (v.size - 1) / 2
         rest -= ramp * (ramp * rest).sum() / (ramp * ramp).sum()
-    size, level = np.abs(rest).max(), np.abs(v).max()
-    return rest / size if size > floors.flat_below * level and level > floors.bare_below else None
+    size = np.abs(rest).max()
+    return None if floors.hide(size, np.abs(v).max()) else rest / size
 
 
 def predominant(v: Floats, periodic: bool = True, floors: Floors = _ANY_DATA) -> int:
@@ -41,10 +41,10 @@ def local(v: Floats, L: float, window: float, periodic: bool, floors: Floors) ->
     return strongest_modes(rest, window * v.size / (2 * L), periodic)
 
 
-def check_window(window: float, n: int, L: float) -> float:
+def check_window(window: float, spacing: float) -> float:
     """Return `window`, which must span a few points."""
-    if checks.positive("window", window) < 4 * L / n:
-        raise ValueError(f"window must be at least two spacings, {4 * L / n:g}, got {window:g}")
+    if checks.positive("window", window) < 2 * spacing:
+        raise ValueError(f"window must be at least two spacings, {2 * spacing:g}, got {window:g}")
     return float(window)
 
 
@@ -111,7 +111,9 @@ def local_wave_number(
         Whole numbers, of the shape of v.
     """
     fields = Fields.of(v, L)
-    window = check_window(fields.scales.window if window is None else window, fields.n, fields.L)
+    window = check_window(
+        fields.scales.window if window is None else window, 2 * fields.L / fields.n
+    )
     periodic = checks.flag("periodic", periodic)
 
     def measure(rows: Floats) -> Integers:

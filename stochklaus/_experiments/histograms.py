@@ -54,7 +54,7 @@ class Binning:
                 f"k_max={last:,} is far beyond n / 2 = {grid.n // 2}, the largest wave number "
                 "that the grid holds: lower k_max"
             )
-        return cls(domain, check_window(window, grid.n, grid.L), last)
+        return cls(domain, check_window(window, grid.h), last)
 
     def __call__(self, integrator: Integrator, floors: Floors) -> Counts:
         """Return the counts of the present state."""

@@ -50,6 +50,10 @@ class Floors(NamedTuple):
         """Read the floors from the attributes of a field."""
         return cls(**{name: float(attrs[name]) for name in cls._fields if name in attrs})
 
+    def hide(self, variation: float, level: float) -> bool:
+        """Tell whether a field of this size, which varies by so much each way, has no pattern."""
+        return bool(level <= self.bare_below or variation <= self.flat_below * level)
+
 
 def checked_value(name: str, value: Any, number: Any = checks.finite) -> Value:
     """Return a parameter as a series, a map, or a number that passes the check `number`."""

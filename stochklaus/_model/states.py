@@ -82,6 +82,12 @@ def half_length(name: str, data: xr.Dataset | xr.DataArray, dim: str = "x") -> f
     return float(-x[0] if abs(L + x[0]) < 1e-9 * L else L)
 
 
+def spacing_of(name: str, data: xr.DataArray) -> tuple[float, float]:
+    """Return the spacings along y and x."""
+    dy, dx = (2 * half_length(name, data, dim) / data.sizes[dim] for dim in "yx")
+    return dy, dx
+
+
 def fields_in(name: str, state: xr.Dataset) -> list[str]:
     """Return the names of the variables that lie over x."""
     if not isinstance(state, xr.Dataset):

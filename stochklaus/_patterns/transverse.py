@@ -12,9 +12,10 @@ _SCANNED = 7
 
 
 def break_up_rate(spectrum: Spectrum, phase: float) -> float:
-    """Return the highest peak of the growth rate over wave numbers l > 0 along the stripes.
+    """Return the largest growth rate found over wave numbers l along the stripes.
 
-    The rate at the first l tried stands in if there is no peak. Longer waves are zigzags.
+    The scan starts at a fifth of the pattern's or the onset's; longer waves are zigzags.
+    A rate that is clearly positive is not refined.
     """
     wave = spectrum.wave
     start = onset(wave.medium)
