@@ -195,9 +195,9 @@ def test_trouble_at_any_point_is_reported(core, n, place):
 
 
 def test_the_lanes_that_a_line_leaves_spare_raise_no_alarm(core, recwarn):
-    # The map is zero in those lanes, where nothing then holds w back from overshooting.
+    # The map is zero in those lanes, so w overshoots there.
     r = xr.DataArray(np.ones(ODD.shape), coords={"y": ODD.y.x, "x": ODD.x.x})
-    model = sk.Model("dw/dt = 0.1*laplace(w) + 1 + 1000*(1 - r) - w**3", {"r": r})
+    model = sk.Model("dw/dt = 0.1*laplace(w) + 0.5 + 0.505*w**2/(r*w + 0.01) - w**3", {"r": r})
     run = sk.simulate(model, sk.make_state(ODD, w=rough(ODD).v.values), 20)
     np.testing.assert_allclose(last(run, "w"), 1, rtol=1e-6)
     assert not [one for one in recwarn if "negative" in str(one.message)]
