@@ -76,15 +76,16 @@ def test_local_maps_tell_two_halves_apart():
 
 
 def test_falling_rain_gives_gaps_then_spots_then_desert():
-    rain = sk.Rainfall([0, 100, 600, 1500, 1700], [2.9, 2.86, 2.7, 1.0, 0.0])
+    # Gaps form slowly and only just below the onset, so the rain lingers there.
+    rain = sk.Rainfall([0, 50, 1000, 1300, 1900, 2100], [2.9, 2.84, 2.8, 2.55, 1.0, 0.0])
     model, grid = sk.Klausmeier(rain, sigma=0.01), sk.Plane(sk.Grid(96, 40.0))
     start = sk.uniform_state(sk.Klausmeier(2.9), grid=grid)
     scheme = sk.Scheme(dt=0.1, uptake="stabilized")
-    found = sk.classify(sk.simulate(model, start, 1900, save_every=50, scheme=scheme, rng=1))
+    found = sk.classify(sk.simulate(model, start, 2300, save_every=50, scheme=scheme, rng=1))
     kinds = found.pattern.values.tolist()
     assert (kinds[0], kinds[-1]) == ("uniform", "bare")
     assert kinds.index("gaps") < kinds.index("spots")
-    assert found.pattern.sel(t=1450) == "spots"
+    assert found.pattern.sel(t=1850) == "spots"
 
 
 @pytest.mark.parametrize(
